@@ -1,5 +1,7 @@
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -75,3 +77,22 @@ def test_a_sweep_on_a_dask_cluster(tmp_path):
     again = ocp.sweep(solve, [10, 100], store=tmp_path)
     assert [s.objective for s in again] == pytest.approx([2.9261, 2.86778], abs=5e-5)
     assert [s.statistics for s in again] == [s.statistics for s in first if s]
+
+
+def test_a_store_of_version_1_still_knows_its_cases(tmp_path):
+    # It holds the least ∫x² + u² for dx/dt = u from x = 1, which is tanh(1), by each method.
+    shutil.copytree(Path(__file__).parent / "saved/version-1", tmp_path / "store")
+    methods = [
+        ocp.Collocation(),
+        ocp.Euler(),
+        ocp.ICRS(0),
+        ocp.ICRS.paper(5, seed=0),
+        ocp.Hybrid(0),
+    ]
+
+    def regulate(method):
+        raise AssertionError("The store should have had this case.")
+
+    found = ocp.sweep(regulate, methods, store=tmp_path / "store")
+    assert [each.method for each in found] == ["collocation", "euler", "icrs", "icrs", "hybrid"]
+    assert [each.objective for each in found] == pytest.approx([np.tanh(1)] * 5, rel=5e-3)
