@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..solvers.linear import LinearModel, matrix
+from ..solvers.simulation.linear import LinearModel, matrix
 from ..timeseries import names, signals
 from ..timeseries.errors import ModelError, interval, not_negative, number, positive
 from ..timeseries.readings import Readings

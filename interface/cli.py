@@ -13,12 +13,12 @@ from typing import Any
 import click
 
 from . import output, studies
-from .estimators.fitting import fit
+from .estimators.fitting.fit import fit
 from .formulations.collocation import Collocation
 from .models.structure import Structure
-from .solvers.compare import compare
-from .solvers.icrs.method import ICRS, Hybrid
-from .solvers.solution import FINISHED
+from .solvers.batch.compare import compare
+from .solvers.icrs.settings import ICRS, Hybrid
+from .solvers.problem.solution import FINISHED
 from .solvers.solve import Method, solve
 from .timeseries import files
 from .timeseries.errors import DataError, ModelError, OcpError, SolveError, warn

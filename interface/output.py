@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .estimators.fit_result import Fit
+from .estimators.fitting.result import Fit
 from .solvers import progress
-from .solvers.solution import Solution
+from .solvers.problem.solution import Solution
 from .timeseries import files
 from .timeseries.trajectory import Trajectory
 

@@ -1,22 +1,22 @@
 """The public names, which `pyomo_ocp` offers as its own."""
 
 from .controllers.base import Step
-from .controllers.compare import compare_controllers
 from .controllers.feedback import PID, Law, StateFeedback
-from .controllers.linear_mpc import LinearMPC
-from .controllers.loop import closed_loop
-from .controllers.mpc import MPC
-from .controllers.record import LoopRun
+from .controllers.loop.closed_loop import closed_loop
+from .controllers.loop.compare import compare_controllers
+from .controllers.loop.record import LoopRun
+from .controllers.mpc.controller import MPC
+from .controllers.mpc.linear import LinearMPC
 from .controllers.switch import Switch
 from .estimators import camera
-from .estimators.fit_result import Fit
-from .estimators.fitting import fit
-from .estimators.horizon import MHE
-from .estimators.kalman import EKF
-from .estimators.observer import Observer
-from .estimators.online import OnlineFit
-from .estimators.predictor import Predictor
+from .estimators.fitting.fit import fit
+from .estimators.fitting.result import Fit
 from .estimators.sindy.identify import sindy
+from .estimators.state.horizon import MHE
+from .estimators.state.kalman import EKF
+from .estimators.state.observer import Observer
+from .estimators.state.online import OnlineFit
+from .estimators.state.predictor import Predictor
 from .formulations.blocks import (
     FinalConstraint,
     FinalCost,
@@ -34,17 +34,17 @@ from .formulations.problem import OptimalControl
 from .models import library
 from .models.process import Process, clock
 from .models.roles import Algebraic, Control, Delay, Disturbance, Free, Parameter, State, Steady
-from .solvers.check import Check
-from .solvers.compare import compare
-from .solvers.diagnose import Diagnosis, diagnose
-from .solvers.icrs.method import ICRS, Hybrid
-from .solvers.linear import LinearModel, linearize
+from .solvers.batch.compare import compare
+from .solvers.batch.sweep import Failure, sweep
+from .solvers.icrs.settings import ICRS, Hybrid
 from .solvers.plugin.solver import register_as_ipopt
-from .solvers.simulate import simulate
-from .solvers.solution import Solution
+from .solvers.problem.check import Check
+from .solvers.problem.diagnose import Diagnosis, diagnose
+from .solvers.problem.solution import Solution
+from .solvers.simulation.linear import LinearModel, linearize
+from .solvers.simulation.simulate import simulate
+from .solvers.simulation.steady import steady_state
 from .solvers.solve import solve
-from .solvers.steady import steady_state
-from .solvers.sweep import Failure, sweep
 from .timeseries.archive import load
 from .timeseries.errors import DataError, ModelError, OcpError, OcpWarning, SolveError
 from .timeseries.readings import Ramp

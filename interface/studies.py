@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .estimators.fit_result import Fit
+from .estimators.fitting.result import Fit
 from .timeseries.errors import DataError, ModelError, OcpError, SolveError
 from .timeseries.files import decode
 from .timeseries.names import one_member

@@ -11,15 +11,15 @@ from ..formulations.problem import OptimalControl, read
 from ..timeseries.errors import ModelError, warn
 from ..timeseries.trajectory import Trajectory
 from . import progress, threads
-from .collocate import Collocator
-from .hybrid import solve_hybrid
-from .icrs.method import ICRS, Hybrid
+from .batch.sweep import sweeping
+from .collocation.collocate import Collocator
+from .collocation.starts import given_start
+from .icrs.hybrid import solve_hybrid
 from .icrs.report import conclude
 from .icrs.searcher import Searcher
-from .program import Program
-from .solution import Solution
-from .starts import given_start
-from .sweep import sweeping
+from .icrs.settings import ICRS, Hybrid
+from .problem.ocp import Program
+from .problem.solution import Solution
 
 Method: TypeAlias = Direct | ICRS | Hybrid
 

@@ -16,9 +16,9 @@ from contest import Contest
 
 import pyomo_ocp as ocp
 from pyomo_ocp.case_studies import reactors, vgf
-from pyomo_ocp.controllers.costs import problem_cost
+from pyomo_ocp.controllers.loop.costs import problem_cost
 from pyomo_ocp.formulations.problem import read
-from pyomo_ocp.solvers.program import Program
+from pyomo_ocp.solvers.problem.ocp import Program
 
 IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-7}
 WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6}

@@ -9,8 +9,8 @@ from scipy.interpolate import PPoly
 from ...formulations.collocation import START_ELEMENTS
 from ...timeseries.errors import ModelError, within_size
 from ...timeseries.names import listing
-from ..program import Program
-from ..runs import Scenario
+from ..problem.ocp import Program
+from ..simulation.runs import Scenario
 
 # Two knots this close, as a share of the horizon, make a jump.
 LEAST_GAP = 1e-6

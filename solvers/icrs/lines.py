@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...timeseries import curves
-from ..program import Answer
-from ..runs import Run
+from ..problem.ocp import Answer
+from ..simulation.runs import Run
 from .grid import Grid, knots_of, values_of
 from .trials import BEST, FEASIBLE, PRICE, STATE, TRIAL, Search
 

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from ...timeseries import curves
-from ..program import Program, integrals
-from ..runs import Scenario
-from ..scaling import Scales
-from ..translate import column
+from ..dae.translate import column
+from ..problem.ocp import Program, integrals
+from ..problem.scaling import Scales
+from ..simulation.runs import Scenario
 from .grid import Grid, control_curves, held_intervals
 from .shooting import Shot
 from .steppers import System

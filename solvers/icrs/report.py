@@ -9,11 +9,12 @@ import numpy as np
 from ...timeseries import curves
 from ...timeseries.errors import SolveError
 from ...timeseries.names import listing
-from .. import failures, progress
-from ..check import THRESHOLD, verify, violations
-from ..program import Answer
-from ..runs import Run
-from ..solution import Solution, make_solution
+from .. import progress
+from ..problem import failures
+from ..problem.check import THRESHOLD, verify, violations
+from ..problem.ocp import Answer
+from ..problem.solution import Solution, make_solution
+from ..simulation.runs import Run
 from .lines import Line
 from .searcher import Searcher
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import progress, threads
-from ..program import Program
-from ..scaling import Scaler
-from ..starts import attainable, guessed_scenario, starts
+from ..collocation.starts import attainable, guessed_scenario, starts
+from ..problem.ocp import Program
+from ..problem.scaling import Scaler
 from .adaptive import LONGEST_MOVE, search_adaptively
 from .grid import Grid, grown, make_grid, refuse_unsuited, to_point
 from .lines import Line, new_search
-from .method import ICRS
 from .paper import search_as_published
 from .plant import Plant
+from .settings import ICRS
 from .trials import CURRENT, FEASIBLE, TRIAL
 
 EVALUATIONS = 200_000

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 from pyomo.common.gc_manager import PauseGC
 
-from ..ipopt import Result
+from ..nlp.ipopt import Result
 from ..threads import exclusive
 from . import suffixes, wheel
 from .parts import Parts, read_parts

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..nlp import Kernel, Nlp
+from ..nlp.assembly import Kernel, Nlp
 from .errors import InputError
 from .graph import Graph
 from .parts import Parts

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..ipopt import Result
-from ..nlp import Nlp
+from ..nlp.assembly import Nlp
+from ..nlp.ipopt import Result
 from .elimination import Elimination
 
 

@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.errors import ModelError
-from ..ipopt import Result, prepare, run_prepared, scale_multipliers
-from ..nlp import Nlp
+from ..nlp.assembly import Nlp
+from ..nlp.ipopt import Result, prepare, run_prepared, scale_multipliers
 from . import suffixes, wheel
 from .errors import InputError, OptionError
 from .layout import Layout

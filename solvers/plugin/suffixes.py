@@ -12,7 +12,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.suffix import SuffixFinder
 
-from ..ipopt import Result
+from ..nlp.ipopt import Result
 from .errors import InputError
 from .layout import Layout
 from .parts import Parts

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 import casadi as ca
 import numpy as np
 
-from ..nlp import Kernel
-from ..translate import operation
+from ..dae.translate import operation
+from ..nlp.assembly import Kernel
 from .graph import VARIABLE, Graph
 
 # Steps, the results first. Each is a leaf, a literal, or an operator with its operands' positions.

@@ -7,7 +7,7 @@ from functools import cache
 
 import casadi as ca
 
-from ..ipopt import lacks_hsl
+from ..nlp.ipopt import lacks_hsl
 from ..threads import exclusive
 
 

@@ -1,0 +1,117 @@
+"""A process that is simulated one sample at a time, as its inputs become known."""
+
+from bisect import bisect_right
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from ...models.process import Process
+from ...solvers.dae.points import by_name, first_point
+from ...solvers.simulation.integrator import Integrator
+from ...solvers.simulation.runs import Run, named_expressions, to_trajectory
+from ...solvers.simulation.simulate import prepare
+from ...timeseries import curves, signals
+from ...timeseries.errors import ModelError, SolveError
+from ...timeseries.trajectory import Trajectory
+
+
+class Plant:
+    """The arguments are `simulate`'s. A control follows its signal until it is commanded."""
+
+    def __init__(
+        self, process: Process, end: float, inputs: Any, initial: Any, parameters: Any
+    ) -> None:
+        dynamics, scenario = prepare(process, end, inputs, initial, parameters)
+        self.dynamics, self.scenario = dynamics, scenario
+        # The controls whose given signal has no other use, such as to be in force at the start.
+        given = by_name(dynamics, inputs, dynamics.controls + dynamics.signals, "input")
+        self.driven = [
+            u.name for u in dynamics.controls if u.name in given and u.in_force is not None
+        ]
+        self._named = named_expressions(dynamics)
+        self._integrator = integrator = Integrator(dynamics, self._named.expressions)
+        self.time, self._edges = 0.0, [0.0]
+        self._pieces: list[np.ndarray] = []
+        # For each control that has been commanded: the time, value and slope of each line.
+        self._lines: dict[int, list[tuple[float, float, float]]] = {}
+        self.point = scenario.points(dynamics, np.array([0.0, end]))[0, 0]
+        before = first_point(dynamics, {}, {})
+        for k, control in enumerate(dynamics.controls, dynamics.u.start):
+            self.point[k] = self.point[k] if control.in_force is None else before[k]
+        algebraics = integrator.solve_algebraics(self.point, end)
+        if algebraics is None:
+            reason = integrator.sketch(scenario).failure
+            raise ModelError(reason or "The plant has no solution under its first inputs.")
+        self.point[dynamics.z] = algebraics
+        self._sizes = integrator.sizes(self.point[None], end)
+        self._names = [variable.name for variable in dynamics.variables]
+
+    def values(self) -> dict[str, float]:
+        """Every variable and named expression now, under the inputs so far."""
+        found = dict(zip(self._names, self.point.tolist(), strict=False))
+        named = self.dynamics.structure.expressions
+        return found | dict(zip(named, self._named(self.point).tolist(), strict=True))
+
+    def controls(self) -> dict[str, float]:
+        """The controls as they have been up to now."""
+        part = self.dynamics.u
+        return dict(zip(self._names[part], self.point[part].tolist(), strict=True))
+
+    def glides(self, name: str) -> bool:
+        """Whether a control's own signal is more than a row of steps."""
+        return len(self.scenario.inputs[self.dynamics.index[name] - self.dynamics.u.start].c) > 1
+
+    def command(self, name: str, value: float, ramp: float = 0.0) -> None:
+        """Set a control from now on: at once, or along a line that takes the time `ramp`."""
+        k = self.dynamics.index[name]
+        lines = self._lines.setdefault(k - self.dynamics.u.start, [])
+        while lines and lines[-1][0] >= self.time - 1e-9 * ramp:
+            lines.pop()
+        if ramp:
+            lines.append((self.time, self.point[k], (value - self.point[k]) / ramp))
+        lines.append((self.time + ramp, value, 0.0))
+
+    def advance(self, until: float) -> None:
+        """Integrate on. Raises `SolveError` if that fails, and keeps what came before."""
+        dynamics, inputs = self.dynamics, list(self.scenario.inputs)
+        for k in self._lines:
+            inputs[k] = self._course(k, self.time)
+        for j, (delay, source) in enumerate(zip(dynamics.delays, dynamics.sources, strict=True)):
+            k, place = source - dynamics.u.start, dynamics.d.start - dynamics.u.start + j
+            if k in self._lines and until > delay.delay:
+                late = self._course(k, self.time - delay.delay)
+                inputs[place] = PPoly.construct_fast(late.c, late.x + delay.delay)
+                if self.time < delay.delay:
+                    inputs[place] = signals.delayed(
+                        late, delay.delay, delay.value, self.scenario.end, delay.name
+                    )
+        span = until - self.time
+        corners = [u.x[slice(*np.searchsorted(u.x, [self.time, until]))] for u in inputs]
+        edges = self.time + curves.merge(np.concatenate([[], *corners]) - self.time, span, 1e-7)
+        edges[-1], scenario = until, replace(self.scenario, inputs=inputs)
+        run = self._integrator.advance(scenario, edges, self.point[: dynamics.z.stop], self._sizes)
+        self._edges += run.edges[1:].tolist()
+        self._pieces.append(run.points)
+        if run.failure:
+            raise SolveError(f"The plant cannot be simulated. {run.failure}")
+        self.time, self.point = until, run.points[-1, -1].copy()
+        self._sizes = np.maximum(self._sizes, np.abs(self.point))
+
+    def trajectory(self, times: np.ndarray) -> Trajectory | None:
+        """All so far, with rows at those of `times` that were reached. None before any."""
+        if len(self._edges) < 2:
+            return None
+        edges, points, dynamics = np.array(self._edges), np.concatenate(self._pieces), self.dynamics
+        courses = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
+        inputs = [curves.through(edges, curves.NODES, values) for values in courses]
+        run = Run(replace(self.scenario, inputs=inputs), edges, points)
+        return to_trajectory(dynamics, run, curves.merge(times, edges[-1]))
+
+    def _course(self, k: int, since: float) -> PPoly:
+        lines = self._lines[k]
+        first = max(bisect_right(lines, since, key=lambda line: line[0]) - 1, 0)
+        times, values, slopes = np.array(lines[first:]).T
+        end = max(times[-1], self.scenario.end) * 2
+        return PPoly.construct_fast(np.array([slopes, values]), np.append(times, end))

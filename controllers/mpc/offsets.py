@@ -1,0 +1,70 @@
+"""Offset-free control: a constant that is added to each state's rate, found from the errors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...formulations.mesh import Mesh
+from ...solvers.dae.translate import Evaluator
+from ...solvers.problem.ocp import Program
+from ...timeseries import curves
+from ...timeseries.errors import ModelError, warn
+from ...timeseries.names import listing
+from ..base import Plan
+
+
+class Offsets:
+    """Each sample takes up the share `gain` of the error in the predicted state."""
+
+    def __init__(self, program: Program, mesh: Mesh, dt: float) -> None:
+        self.dynamics, self.dt = program.dynamics, dt
+        if program.terms.horizon.free:
+            raise ModelError("offset_free needs a fixed horizon. Fix it, or leave the option out.")
+        # Where the first step ends: its element, and the weights of that element's nodes.
+        step = mesh.step or 1.0
+        self._element = k = int(np.searchsorted(mesh.edges, step * (1 - 1e-9))) - 1
+        within = (step - mesh.edges[k]) / (mesh.edges[k + 1] - mesh.edges[k])
+        self._weights = curves.lagrange(mesh.nodes, np.array([within]))[0]
+        self.names = [each.name for each in self.dynamics.signals if each.role == "offset"]
+        self._rates = Evaluator(self.dynamics.point, self.dynamics.reduced(self.dynamics.ode))
+        self._aims = {
+            setting.variable.name: program.control_index[setting.target]
+            for setting in program.terms.settings
+            if setting.kind == "reference" and setting.target in program.control_index
+        }
+        self.values = np.zeros(len(self.names))
+
+    def correct(self, state: np.ndarray, plan: Plan, acted: np.ndarray, gain: float) -> None:
+        """Compare a state with the plan of the sample before, in which the inputs were `acted`."""
+        assert plan.points is not None
+        dynamics, points = self.dynamics, plan.points()
+        expected = self._weights @ points[self._element, :, dynamics.x]
+        planned = points[0, 0, : dynamics.t + 1]
+        actual = planned.copy()
+        actual[dynamics.u] += acted - plan.inputs[0]
+        rates = self._rates(np.array([planned, actual]))
+        error = (state - expected) / self.dt - (rates[1] - rates[0])
+        if np.isfinite(error).all():
+            self.values += gain * error
+
+    def held(self, applied: np.ndarray, gain: float) -> dict[str, float]:
+        """The offsets by name. A reference for an input would pull it off, so it follows it."""
+        found = dict(zip(self.names, self.values.tolist(), strict=True))
+        if gain and not np.isnan(applied).any():
+            found |= {name: float(applied[k]) for name, k in self._aims.items()}
+        return found
+
+
+def warn_of_offsets(program: Program, gain: float, values: Mapping) -> None:
+    """Warn where an estimator and the controller each leave the offsets to the other."""
+    dynamics, estimated = program.dynamics, getattr(values, "estimated", ())
+    given = [name for name in values if isinstance(name, str) and name.startswith("offset.")]
+    if given and all(signal.role != "offset" for signal in dynamics.signals):
+        warn(f"The MPC ignores the estimate of {listing(given)}. Make it with offset_free=0.")
+    filtered = [state.name for state in dynamics.states if state.name in estimated]
+    constants = dynamics.variables[dynamics.w.start :]
+    if gain and filtered and not any(constant.name in estimated for constant in constants):
+        warn(
+            "offset_free holds the estimate at the set point, and the estimator has the same "
+            f"wrong model. Give it estimate=['offset.{filtered[0]}'] or another constant."
+        )

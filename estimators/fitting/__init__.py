@@ -1,0 +1,1 @@
+"""Fitting a process's parameters to experiments."""

@@ -1,0 +1,197 @@
+"""One experiment's data beside the process: its residuals, and their derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...models import units
+from ...models.declare import is_steady
+from ...models.roles import Free, middle
+from ...solvers.dae.dynamics import Dynamics
+from ...solvers.dae.points import by_name, first_point
+from ...solvers.dae.translate import Evaluator
+from ...solvers.simulation.integrator import Integrator
+from ...solvers.simulation.runs import Run, Scenario
+from ...solvers.simulation.sensitivities import Variations
+from ...solvers.simulation.steady_solver import Rest
+from ...timeseries import curves, names, signals
+from ...timeseries.errors import DataError, SolveError, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Simulator:
+    """What the experiments of one fit share. Derivatives are by `fitted`, then by every start."""
+
+    def __init__(self, dynamics: Dynamics, fitted: list[str], measured: list[str]) -> None:
+        self.dynamics, self.fitted, self.measured = dynamics, fitted, measured
+        self.places = [dynamics.index[name] for name in fitted]
+        self.by = [*self.places, *range(dynamics.x0.start, dynamics.x0.stop)]
+        outputs = dynamics.named(measured)
+        self.outputs = Evaluator(dynamics.point, outputs)
+        self.integrator = Integrator(dynamics, outputs)
+        self.variations = Variations(dynamics, self.by, outputs)
+
+
+class Experiment:
+    """`values` has a column for each measured name, and `free` each unknown start's range."""
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        table: pd.DataFrame,
+        initial: Any,
+        unknown: Mapping,
+        inputs: Any,
+        between: str,
+    ) -> None:
+        self.simulator, self.dynamics = simulator, simulator.dynamics
+        self.source, self.table = table.attrs["source"], _in_the_models_units(table, self.dynamics)
+        times = self.table["time"].to_numpy()
+        if len(times) < 1 or times[-1] <= min(times[0], 0):
+            raise DataError(f"{self.source} covers no time. Give rows at several times.")
+        # A time as large as a date cannot count from the start of the run.
+        self.origin = times[0] if times[0] < 0 or 0 < 2 * np.ptp(times) < times[0] else 0.0
+        self.times = times - self.origin
+        self.values = self.table.reindex(columns=simulator.measured).to_numpy(dtype=float)
+        self.seen = np.isfinite(self.values)
+        if not self.seen.any():
+            wanted = [v.name for v in self.dynamics.variables[: self.dynamics.z.stop]]
+            raise DataError(
+                f"{self.source} has {names.listing(list(table))}, but no value of what the "
+                f"process computes. Name a column after one of: {names.listing(wanted)}."
+            )
+        # A little more, so that the last row's inputs count for the last row's outputs.
+        self.end = self.times[-1] * (1 + 1e-7)
+        self._read_inputs(inputs, between)
+        self._read_start(initial, unknown)
+        self.run: Run | None = None
+
+    def _read_inputs(self, inputs: Any, between: str) -> None:
+        dynamics = self.dynamics
+        varying = dynamics.controls + dynamics.signals
+        courses = by_name(dynamics, inputs, varying, "control or disturbance")
+        for variable in varying:
+            if variable.name in self.table and self.table[variable.name].notna().any():
+                courses[variable.name] = self._signal(variable.name, between)
+            elif variable.role == "control" and variable.name not in courses:
+                raise DataError(
+                    f"{self.source} has no values of the control '{variable.name}'. "
+                    f"Add its column, or give inputs={{'{variable.name}': signal}}."
+                )
+        self.assumed = [signal.name for signal in dynamics.signals if signal.name not in courses]
+        tables = [
+            signals.tabulate(signals.signal(courses.get(v.name, v.value), v.name), self.end, v.name)
+            for v in varying
+        ]
+        self._inputs = dynamics.with_delays(tables, self.end)
+        variables = dynamics.structure.variables
+        before = {name: each for name, each in courses.items() if variables[name].in_force is None}
+        self._point = first_point(dynamics, before, self._constants())
+
+    def _constants(self) -> dict[str, float]:
+        """The parameters that have a column."""
+        constants = {}
+        for name in [p.name for p in self.dynamics.parameters if p.name in self.table]:
+            found = self.table[name].dropna().unique()
+            if len(found) > 1:
+                raise DataError(
+                    f"The parameter '{name}' changes within {self.source}. Declare it as an "
+                    "ocp.Disturbance, or give each value an experiment of its own."
+                )
+            if len(found):
+                constants[name] = found[0]
+        return constants
+
+    def _signal(self, name: str, between: str) -> signals.Signal:
+        values = self.table[name].to_numpy()
+        times, values = self.times[np.isfinite(values)], values[np.isfinite(values)]
+        last = np.diff(times, append=math.inf) > 0
+        times, values = times[last], values[last]
+        # The integrator restarts at each row that is kept.
+        kept = np.diff(values, prepend=math.nan) != 0
+        if between == "linear":
+            kept |= np.diff(values, append=math.nan) != 0
+        return signals.Signal(times[kept], values[kept], between)
+
+    def _read_start(self, initial: Any, unknown: Mapping) -> None:
+        dynamics, resting = self.dynamics, []
+        if isinstance(initial, Free) or is_steady(initial):
+            initial = dict.fromkeys((state.name for state in dynamics.states), initial)
+        given = by_name(dynamics, initial, dynamics.states, "state") | dict(unknown)
+        self.free: dict[int, tuple[float, float, float]] = {}
+        for k, state in enumerate(dynamics.states):
+            own = Free(*state.free, state.value) if state.free else state.value
+            value = given.get(state.name, "steady" if state.steady else own)
+            what = f"The initial value of '{state.name}'"
+            if is_steady(value):
+                resting.append(k)
+            elif value is None or isinstance(value, Free):
+                value = Free() if value is None else value
+                guess = self._first(state.name) if value.guess is None or value is own else None
+                choices = guess, value.guess, state.value, middle(*state.bounds)
+                guess = next(choice for choice in choices if choice is not None)
+                self.free[k] = replace(value, guess=guess).resolve(what, state.bounds)
+            else:
+                self._point[k] = number(value, what)
+        implied = any(x.implied for x in dynamics.states) and not given
+        self._rest = Rest(dynamics, resting, implied) if resting or implied else None
+
+    def _first(self, name: str) -> float | None:
+        values = self.table[name].dropna() if name in self.table else ()
+        return float(next(iter(values))) if len(values) else None
+
+    def residuals(self, parameters: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The model less the data, with NaN in the gaps. Raises `SolveError` if it cannot run."""
+        dynamics, integrator, point = self.dynamics, self.simulator.integrator, self._point.copy()
+        point[self.simulator.places], point[list(self.free)] = parameters, starts
+        self._start = point = self._rest.solve(point) if self._rest else point
+        scenario = Scenario(self.end, self._inputs, point[dynamics.p], point[: dynamics.z.stop])
+        if self.run is None or dynamics.reduced.kept:
+            run = integrator.explore(scenario)
+            if not run.failure:
+                self._sizes = integrator.sizes(run.flat, self.end)
+        else:
+            run = integrator.run(scenario, np.array([0, self.end]), self._sizes)
+        if run.failure:
+            raise SolveError(f"{self.source} cannot be simulated. {run.failure}")
+        self.run = run
+        self.errors = self._at_the_rows(self.simulator.outputs(run.points)) - self.values
+        return self.errors
+
+    def slopes(self) -> np.ndarray:
+        """The last residuals' derivatives by the parameters, then by the unknown initial states."""
+        assert self.run is not None
+        simulator, count = self.simulator, self.dynamics.x.stop
+        start = np.eye(count, len(simulator.by), len(simulator.places))
+        if self._rest:
+            slopes = self._rest.slopes(self._start)
+            start[self._rest.states] = 0.0
+            start += slopes[:, simulator.by] + slopes[:, :count] @ start
+        chosen = [*range(len(simulator.places)), *(len(simulator.places) + k for k in self.free)]
+        return self._at_the_rows(simulator.variations.along(self.run, start)[..., chosen])
+
+    def _at_the_rows(self, values: np.ndarray) -> np.ndarray:
+        assert self.run is not None
+        return curves.through(self.run.edges, curves.NODES, values)(self.times + 1e-12 * self.end)
+
+
+def _in_the_models_units(table: pd.DataFrame, dynamics: Dynamics) -> pd.DataFrame:
+    table, structure = table.copy(), dynamics.structure
+    wanted: Mapping[str, str] = {v.name: v.units for v in structure.variables.values()}
+    for name, written in table.attrs["units"].items():
+        own = structure.time_units if name == "time" else wanted.get(name, "")
+        factor = units.factor(written, own)
+        if factor is None:
+            raise DataError(
+                f"'{name}' is in {written} in {table.attrs['source']}, and in {own} in the "
+                "process. Convert the column, or correct its units."
+            )
+        table[name] *= factor
+    return table

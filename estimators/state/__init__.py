@@ -1,0 +1,1 @@
+"""Estimators that run beside a plant, one sample at a time."""

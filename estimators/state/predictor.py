@@ -1,0 +1,58 @@
+"""A model that runs beside the plant, uncorrected."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+import numpy as np
+
+from ...models.process import Process
+from ...solvers import threads
+from ...timeseries.errors import ModelError, number, positive
+from .sampled import Sampled
+
+
+class Predictor:
+    """An estimator that simulates the process under the inputs, and uses no measurement."""
+
+    reads = ()
+
+    def __init__(
+        self,
+        process: Process,
+        *,
+        initial: Any = None,
+        parameters: Mapping[Any, float] | None = None,
+        dt: float | None = None,
+    ) -> None:
+        self.dt = None if dt is None else positive(dt, "The sample time dt")
+        with threads.exclusive:
+            self._model = Sampled(process, (), initial, parameters)
+            self._model.watch([])
+        self.time_units = self._model.dynamics.structure.time_units
+        self.reset()
+
+    def reset(self) -> None:
+        """Start again from the initial state."""
+        self._point: np.ndarray | None = None
+
+    def step(self, t: float, inputs: Mapping, measurements: Any = None) -> dict[str, float]:
+        """States, algebraics and named expressions, given the inputs since the last step."""
+        t, model = number(t, "The time of a step"), self._model
+        with threads.exclusive:
+            if self._point is None:
+                self._point = model.start(t, inputs)
+            else:
+                self._point = model.simulate(self._point, model.span(self._point, t, inputs)).flat[
+                    -1
+                ]
+            return model.report(self._point)
+
+    def ahead(self, t: float, inputs: Mapping) -> dict[str, float]:
+        """What `step` would return, without taking that step."""
+        if self._point is None:
+            raise ModelError("The predictor has not started. Call step first.")
+        twin = copy(self)
+        twin._model = copy(self._model)
+        twin._model.history = copy(self._model.history)
+        return twin.step(t, inputs)

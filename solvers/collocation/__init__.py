@@ -1,0 +1,1 @@
+"""Orthogonal collocation: segments, the links between them, and refinement of the mesh."""

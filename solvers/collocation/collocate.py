@@ -1,0 +1,293 @@
+"""Solving by collocation: find a start, settle the scales, refine the mesh, check."""
+
+import time
+from dataclasses import replace
+from itertools import chain
+from typing import Any, NoReturn
+
+import numpy as np
+
+from ...formulations.collocation import Direct, element_size, first_mesh
+from ...formulations.mesh import Mesh
+from ...timeseries import curves
+from ...timeseries.errors import SolveError, max_size
+from .. import progress
+from ..dae.graphs import never_negative
+from ..nlp.ipopt import NEAR, SCALED
+from ..problem import failures
+from ..problem.check import THRESHOLD, Check, failed_check, verify, violations
+from ..problem.ocp import Program
+from ..problem.scaling import Scaler, Scales
+from ..problem.solution import Solution, make_solution
+from ..simulation.runs import Run
+from .costates import adjoints
+from .refinement import around_jumps, choose_parts, ringing
+from .segment import solve_on
+from .starts import attainable, shaken, starts, unmoved
+from .transcription import Iterate, Transcription
+
+MOST_ELEMENTS = 5000
+_MOST_ROUNDS = 12
+# A zigzag below this share of a control's range is left as it is.
+_CALM = 1e-3
+
+_OPTIONS = {
+    "max_iter": 1000,
+    "diverging_iterates_tol": 1e12,
+} | SCALED
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+class Collocator:
+    """One solve of one program by collocation."""
+
+    def __init__(self, program: Program, method: Direct, began: float) -> None:
+        self.program, self.method, self.began = program, method, began
+        self.transcription, self.scaler = Transcription(program), Scaler(program)
+        self.mesh = first_mesh(method, program.terms, program.terms.corners(program.tables))
+        self.history: list[dict[str, Any]] = []
+        self.start = ""
+        self.attainable = attainable(program)
+        self.positive: np.ndarray | None = None
+        self.least: Scales | None = None
+        self.latest: tuple[Iterate, Scales] | None = None
+
+    def solve(self, given: tuple[str, Run] | None = None) -> Solution:
+        """The solution from a `given` start, with its description, or else from our own."""
+        try:
+            iterate, scales = self._settle(*self._first(given))
+            if self.method.elements:
+                return self._solution(iterate, self._check(iterate, scales))
+            return self._refine(iterate, scales)
+        except (_OutOfTimeError, KeyboardInterrupt) as stop:
+            timed = isinstance(stop, _OutOfTimeError)
+            if not timed and not self.latest:
+                raise
+            iterate, scales = self.latest or stop.args
+            check = self._check(iterate, self._scales(iterate, scales))
+            return self._solution(iterate, check, "time_limit" if timed else "interrupted")
+
+    def _attempt(self, mesh: Mesh, guess: Run, scales: Scales, **how: Any) -> Iterate:
+        """Solve; and again with floors, if states that cannot be negative became so.
+
+        A coarse mesh allows that, and a rate law then gives something for nothing.
+        """
+        iterate = self._run(mesh, guess, scales, **how)
+        source = self.transcription
+        x = self.program.dynamics.x
+        below = iterate.points[..., x].min(axis=(0, 1)) < -1e-3 * scales.sizes[x]
+        settled = bool(self.method.elements) and iterate.result.converged
+        if below.any() and not settled and not np.isfinite(source.floors).any():
+            if self.positive is None:
+                self.positive = never_negative(self.program.dynamics, guess.flat)
+            if np.any(below & self.positive):
+                source.floors = np.where(self.positive, -1e-5 * scales.sizes[x], -np.inf)
+                if (floored := self._run(mesh, guess, scales, **how)).result.converged:
+                    return floored
+                source.floors[:] = -np.inf
+        return iterate
+
+    def _run(
+        self, mesh: Mesh, guess: Run, scales: Scales, warm: bool = False, **aims: Any
+    ) -> Iterate:
+        best = f", objective so far {self.history[-1]['objective']:.7g}" if self.history else ""
+        progress.report(f"Solving on {mesh.elements} elements{best}")
+        options = _OPTIONS | (NEAR if warm else {}) | dict(self.method.options)
+        if self.method.time_limit:
+            left = self.began + self.method.time_limit - time.perf_counter()
+            if left <= 0 and self.latest:
+                raise _OutOfTimeError
+            options["max_wall_time"] = max(left, 1e-6)
+        iterate = solve_on(self.transcription, mesh, guess, scales, options, **aims)
+        self.history.append(
+            {
+                "elements": mesh.elements,
+                "objective": iterate.answer.objective,
+                "iterations": iterate.result.iterations,
+                "evaluations": iterate.result.evaluations,
+                "status": iterate.result.status,
+                "seconds": time.perf_counter() - self.began,
+            }
+        )
+        if iterate.result.converged and not aims:
+            self.latest = iterate, scales
+        if iterate.result.status == "time_limit" and self.method.time_limit:
+            raise _OutOfTimeError(iterate, scales)
+        return iterate
+
+    def _scales_of_guess(self, guess: Run) -> Scales:
+        samples = self.mesh.knots[1:] * guess.edges[-1]
+        objective = self.program.cost_shares(guess, samples).sum()
+        return self.scaler.of_guess(guess, objective, len(samples), self.attainable)
+
+    def _scales(self, iterate: Iterate, known: Scales) -> Scales:
+        return self.scaler.of_answer(iterate.answer, known, self.least)
+
+    def _check(self, iterate: Iterate, scales: Scales) -> Check:
+        progress.report(f"Checking the solution on {iterate.mesh.elements} elements")
+        return verify(self.program, iterate.answer, scales)[0]
+
+    def _first(self, given: tuple[str, Run] | None = None) -> tuple[Iterate, Scales]:
+        failed = []
+        guesses = chain([given] * 2 if given else [], starts(self.program, self.attainable))
+        for k, (self.start, guess) in enumerate(guesses):
+            scales = self._scales_of_guess(guess)
+            start = shaken(self.program, guess, scales.sizes, 1e-4)
+            iterate = self._attempt(self.mesh, start, scales, warm=bool(given) and not k)
+            if reason := failures.explain_start(self.program, guess, scales):
+                self._fail(iterate, "infeasible", reason)
+            if iterate.result.converged:
+                return self._leave_saddle(iterate, guess, scales), scales
+            failed.append((iterate, guess, scales))
+        evaluable = [each for each in failed if each[0].result.status != "invalid_number"]
+        if not evaluable:
+            failures.refuse_nan(self.program, failed[0][1])
+        return self._rescue(*(evaluable or failed)[0])
+
+    def _leave_saddle(self, iterate: Iterate, guess: Run, scales: Scales) -> Iterate:
+        """IPOPT stops wherever the slope is zero. If that is at the guess, try beside it."""
+        program, sign = self.program, self.program.terms.sign
+        if not unmoved(program, guess, iterate.answer.run, scales.sizes):
+            return iterate
+        beside = shaken(program, iterate.answer.run, scales.sizes, 0.1)
+        other = self._attempt(iterate.mesh, beside, scales, warm=True)
+        gain = sign * (iterate.answer.objective - other.answer.objective)
+        if other.result.converged and gain > 1e-6 * scales.gain:
+            return other
+        if other.result.status == "unbounded":
+            self._fail(other, "unbounded", failures.explain_failure(program, other, guess))
+        self.latest = iterate, scales
+        return iterate
+
+    def _fail(self, last: Iterate, status: str, reason: str) -> NoReturn:
+        raise SolveError(reason, self._solution(last, failed_check(reason), status))
+
+    def _rescue(self, failed: Iterate, guess: Run, scales: Scales) -> tuple[Iterate, Scales]:
+        """Look for a feasible trajectory to start from. If there is none, say what conflicts."""
+        status = failed.result.status
+        reason = failures.explain_failure(self.program, failed, guess)
+        meshes = [self.mesh] if self.method.elements else [self.mesh, self.mesh.split(4)]
+        for mesh in meshes if status != "unbounded" else ():
+            nearest = self._attempt(mesh, guess, scales, elastic=True)
+            if not nearest.result.converged:
+                continue
+            guess, answer = nearest.answer.run, nearest.answer
+            broken = violations(self.program, answer, self._scales(nearest, scales), guess)
+            # A limit that can only be approached is missed by very little.
+            if broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible"):
+                conflict = failures.explain_conflict(self.program, answer, broken)
+            else:
+                conflict = None
+            self.start = "the trajectory nearest to feasible"
+            iterate = self._attempt(mesh, guess, scales)
+            if iterate.result.converged:
+                return iterate, scales
+            if conflict and status not in ("iteration_limit", "time_limit"):
+                reason, status = conflict, "infeasible"
+            elif iterate.result.status == "unbounded":
+                reason = failures.explain_failure(self.program, iterate, guess)
+                status = "unbounded"
+        self._fail(failed, status, reason)
+
+    def _settle(self, iterate: Iterate, used: Scales) -> tuple[Iterate, Scales]:
+        """Solve again in the answer's own scales, if the guess gave very different ones.
+
+        An answer that is zero shrinks without end, so the scales last used become a floor.
+        """
+        for _ in range(3):
+            scales = self._scales(iterate, used)
+            if not used.far_from(scales):
+                break
+            again = self._attempt(iterate.mesh, iterate.answer.run, scales, warm=True)
+            if not again.result.converged:
+                return iterate, scales
+            iterate, used = again, scales
+        self.least = used
+        return iterate, self._scales(iterate, used)
+
+    def _continue(self, mesh: Mesh, before: Iterate, scales: Scales) -> Iterate:
+        """Solve on a new mesh, from the solution on another."""
+        for warm in (True, False):
+            iterate = self._attempt(mesh, before.answer.run, scales, warm=warm)
+            if iterate.result.converged:
+                return iterate
+        # The coarser solution may have been an artefact of its mesh.
+        self.mesh = mesh
+        return self._first()[0]
+
+    def _refine(self, coarse: Iterate, scales: Scales) -> Solution:
+        """Halve every element to learn the error; keep the finer mesh only where it paid."""
+        tolerance = self.method.tolerance
+        most = min(MOST_ELEMENTS, max_size() / element_size(self.method, self.program.terms))
+        for _ in range(_MOST_ROUNDS):
+            fine = self._continue(coarse.mesh.split(2), coarse, scales)
+            scales = self._scales(fine, scales)
+            check = self._check(fine, scales)
+            change = abs(fine.answer.objective - coarse.answer.objective) / scales.objective
+            if change + check.objective_error <= tolerance / 2 and check.passed:
+                return self._solution(*self._calm(fine, check, scales), change=change)
+            parts = choose_parts(self.program, coarse, fine, check, scales, tolerance / 4)
+            if not len(parts) < parts.sum() <= most / 2:
+                break
+            same = parts.max() == 2 and parts.mean() > 1.6
+            coarse = fine if same else self._continue(coarse.mesh.split(parts), fine, scales)
+        return self._solution(fine, check, "mesh_limit", change)
+
+    def _calm(self, best: Iterate, check: Check, scales: Scales) -> tuple[Iterate, Check]:
+        """Take the zigzags out of the controls, if that costs well under the tolerance."""
+        program, tolerance = self.program, self.method.tolerance
+        zigzag = ringing(program, best, scales) if best.mesh.fixed_knots is None else 0.0
+        if zigzag < _CALM:
+            return best, check
+        mesh, sign = best.mesh.split(around_jumps(program, best, scales)), program.terms.sign
+        allowed = sign * best.answer.objective + tolerance / 10 * scales.objective
+        for share in (0.01, 0.1, 1.0):
+            calm = self._attempt(
+                mesh, best.answer.run, scales, warm=True, damping=share * tolerance
+            )
+            if not calm.result.converged or sign * calm.answer.objective > allowed:
+                break
+            if (left := ringing(program, calm, scales)) < zigzag:
+                again = self._check(calm, scales)
+                if again.passed and again.objective_error <= tolerance / 2:
+                    best, check, zigzag = calm, again, left
+            if zigzag < _CALM:
+                break
+        return best, check
+
+    def _solution(
+        self, iterate: Iterate, check: Check, status: str | None = None, change: float | None = None
+    ) -> Solution:
+        mesh, answer = iterate.mesh, iterate.answer
+        iterations = sum(step["iterations"] for step in self.history)
+        held = "" if mesh.fixed_knots is None else f" on {len(mesh.knots) - 1} intervals"
+        statistics = {
+            "description": (
+                f"{mesh.elements} elements of {mesh.points} {mesh.scheme.title()} points, "
+                f"{mesh.controls} controls{held}; {iterations} iterations"
+            ),
+            "seconds": time.perf_counter() - self.began,
+            "elements": mesh.elements,
+            "iterations": iterations,
+            "evaluations": sum(step["evaluations"] for step in self.history),
+            **iterate.size,
+            "objective_change": change,
+            "start": self.start,
+            "history": self.history,
+        }
+        solution = make_solution(
+            self.program,
+            answer,
+            curves.merge(curves.grid(answer.edges, mesh.nodes).ravel(), answer.edges[-1]),
+            status=status or iterate.result.status,
+            method=type(self.method).__name__.lower(),
+            check=check,
+            statistics=statistics,
+        )
+        if not iterate.result.converged:
+            return solution
+        derived, totals = adjoints(self.program, iterate)
+        return replace(solution, derived=derived, sensitivities=totals)

@@ -1,0 +1,101 @@
+"""What collocation's multipliers say: costates, the Hamiltonian, and sensitivities."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ...timeseries import curves
+from ...timeseries.trajectory import Series
+from ..dae.translate import Evaluator
+from ..problem.ocp import Program
+from .transcription import Iterate
+
+# Times as shares of the horizon, and what a change at each does to the objective that is minimised.
+Effects = list[tuple[np.ndarray, np.ndarray]]
+
+
+def adjoints(program: Program, iterate: Iterate) -> tuple[dict[str, Series], dict[str, float]]:
+    """The derived series by name, and the objective's derivative by each parameter and bound."""
+    mesh, dynamics, sign = iterate.mesh, program.dynamics, program.terms.sign
+    edges, nodes = iterate.answer.edges, mesh.nodes[: mesh.points + 1]
+    costates, series = sign * _costates(iterate), {}
+    for k, state in enumerate(dynamics.states):
+        series[f"costate.{state.name}"] = Series(
+            "costate", curves.through(edges, nodes, costates[..., k])
+        )
+    values = _hamiltonian(program, iterate, costates)
+    series["hamiltonian"] = Series("hamiltonian", curves.through(edges, nodes, values))
+    totals = {}
+    for name, effects in _effects(program, iterate).items():
+        times, amounts = (np.concatenate(each) for each in zip(*effects, strict=True))
+        element = np.where(times > 1, mesh.elements, np.searchsorted(mesh.edges[1:-1], times))
+        later = sign * np.bincount(element, amounts, mesh.elements + 1)[::-1].cumsum()[::-1]
+        course = curves.through(
+            edges, np.array([0.0, 1.0]), np.column_stack([later[:-1], later[1:]])
+        )
+        series[f"sensitivity.{name}"], totals[name] = Series("sensitivity", course), float(later[0])
+    starts = sign * iterate.gradient[0, 0, dynamics.x]
+    totals |= {
+        f"{x.name}(0)": float(starts[k]) for k, x in enumerate(dynamics.states) if not x.free
+    }
+    if program.steady_slopes is not None:
+        for variable, slope in zip(
+            dynamics.variables, starts @ program.steady_slopes, strict=False
+        ):
+            if variable.name in totals:
+                totals[variable.name] += float(slope)
+    # The nodes of a fixed horizon keep their signals' values when it is stretched.
+    constant = all(table.c.size == 1 for table in program.tables) and not dynamics.delays
+    if constant and not program.terms.horizon.free:
+        totals["horizon"] = float(sign * iterate.final_gradient[-1])
+    return series, totals
+
+
+def _costates(iterate: Iterate) -> np.ndarray:
+    """The costates at each element's start and collocation points."""
+    mesh, multipliers = iterate.mesh, iterate.result.row_multipliers[iterate.defects]
+    inner = -multipliers[:, : mesh.points] / curves.quadrature(mesh.roots)[:, None]
+    # An element's start enters its own equations only through its polynomial.
+    first = np.einsum("j,kjx->kx", mesh.equations[:, 0], multipliers)
+    return np.concatenate([first[:, None], inner], axis=1)
+
+
+def _hamiltonian(program: Program, iterate: Iterate, costates: np.ndarray) -> np.ndarray:
+    """The running costs, plus costates times rates, plus multipliers times budgets' integrands."""
+    dynamics, terms = program.dynamics, program.terms
+    points = iterate.points[:, : costates.shape[1]]
+    running = [cost.over == "integral" for cost in terms.costs]
+    total = program.evaluate_costs(points)[..., running].sum(axis=-1)
+    total += (costates * Evaluator(dynamics.point, dynamics.ode)(points)).sum(axis=-1)
+    rows = {bound.name: bound.places for bound in iterate.bounds if bound.of_rows}
+    for k, limit in enumerate(terms.limits):
+        if limit.over == "integral":
+            price = terms.sign * iterate.result.row_multipliers[rows[limit.name]].sum()
+            total += price * program.evaluate_bodies(points)[..., k]
+    return total
+
+
+def _effects(program: Program, iterate: Iterate) -> dict[str, Effects]:
+    dynamics, result = program.dynamics, iterate.result
+    found: dict[str, Effects] = defaultdict(list)
+    middles = iterate.mesh.times.mean(axis=1)
+    for k, parameter in enumerate(dynamics.parameters):
+        if not parameter.free:
+            amounts = iterate.gradient[..., dynamics.p.start + k].sum(axis=1)
+            pair = np.append(middles, np.inf), np.append(amounts, iterate.final_gradient[k])
+            found[parameter.name].append(pair)
+    for bound in iterate.bounds:
+        lower, upper = bound.sides
+        if np.isinf(lower) and np.isinf(upper):
+            continue
+        multipliers = result.row_multipliers if bound.of_rows else result.bound_multipliers
+        amounts = np.atleast_1d(-multipliers[bound.places] * bound.shares)
+        times = np.broadcast_to(bound.times, amounts.shape)
+        if lower == upper:
+            found[bound.name].append((times, amounts))
+            continue
+        if np.isfinite(lower):
+            found[f"{bound.name}.lower"].append((times, amounts.clip(min=0)))
+        if np.isfinite(upper):
+            found[f"{bound.name}.upper"].append((times, amounts.clip(max=0)))
+    return found

@@ -1,0 +1,73 @@
+"""Solving some of a process's equations at one instant."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from ..nlp.assembly import Kernel, Nlp
+from ..nlp.ipopt import run_ipopt
+from .dynamics import Dynamics
+from .sizes import Sensitivity, Sizes
+from .translate import Evaluator
+
+
+class RootFinder:
+    """Finds the `unknown` entries of a point that make `residuals` zero, from poor guesses."""
+
+    def __init__(
+        self, dynamics: Dynamics, sizes: Sizes, residuals: ca.SX, unknown: Sequence[int]
+    ) -> None:
+        self.dynamics, self.sizes, self.residuals = dynamics, sizes, residuals
+        self.unknown = list(unknown)
+        self.bounds = np.array([dynamics.variables[k].bounds for k in unknown]).reshape(-1, 2).T
+
+    def __call__(self, point: np.ndarray, end: float, bounded: bool = False) -> np.ndarray | None:
+        """The unknowns, or None if no solution is found. Unless `bounded`, bounds only guide."""
+        first = point[self.unknown]
+        if not self.unknown:
+            return first
+        for bounds in [self.bounds] + [np.array([[-np.inf], [np.inf]])] * (not bounded):
+            # Zero, the usual default guess, is singular for roots, logarithms and squares.
+            for guess in (first, np.where(first == 0, 1.0, 2 * first)):
+                trial = point.copy()
+                trial[self.unknown] = np.clip(guess, *bounds)
+                # A root at zero has no size of its own to be accurate to.
+                least = 1e-9 * self.sizes(trial[None], end)
+                for _ in range(3):  # each pass is scaled by what the one before found
+                    self._improve(trial, bounds, np.maximum(self.sizes(trial[None], end), least))
+                    sizes = np.maximum(self.sizes(trial[None], end), least)
+                    if np.all(self.errors(trial, sizes) <= 1e-8):
+                        return trial[self.unknown]
+        return None
+
+    def errors(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Each residual, relative to the terms that make it."""
+        values = Evaluator(self.dynamics.point, self.residuals)(point)
+        return np.abs(values) / self._row_sizes(point, sizes)
+
+    def _improve(self, point: np.ndarray, bounds: np.ndarray, sizes: np.ndarray) -> None:
+        nlp, unknown = Nlp(), self.unknown
+        offsets = point.copy()
+        offsets[unknown] = 0
+        places = nlp.quantities(offsets)
+        nlp.link(
+            places[unknown], nlp.decisions(bounds[0], bounds[1], point[unknown], sizes[unknown])
+        )
+        nlp.add(self._kernel, places[None], nlp.rows(0, 0, self._row_sizes(point, sizes)), 1.0)
+        point[unknown] = run_ipopt(nlp, {"tol": 1e-10, "max_iter": 200}).decisions
+
+    def _row_sizes(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        rows = self._slopes(point[None]) @ sizes
+        return np.where(rows > 0, rows, 1.0)
+
+    @cached_property
+    def _slopes(self) -> Sensitivity:
+        return Sensitivity(self.dynamics.point, self.residuals)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        varying = np.zeros(self.dynamics.t + 1, dtype=bool)
+        varying[self.unknown] = True
+        return Kernel(self.dynamics.point, ca.SX(self.residuals), varying)

@@ -1,0 +1,1 @@
+"""Nonlinear and quadratic programs, and the solvers of each."""

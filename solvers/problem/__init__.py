@@ -1,0 +1,1 @@
+"""The continuous problem, what a method must offer, and the check of its answer."""

@@ -1,0 +1,224 @@
+"""A report on a process or a problem, which works on faulty ones too."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr.visitor import replace_expressions
+
+from ...formulations.problem import OptimalControl, read
+from ...models.structure import Structure
+from ...timeseries.errors import ModelError, OcpError
+from ...timeseries.names import listing
+from .. import threads
+from ..collocation.starts import guessed_scenario
+from ..dae.dynamics import Dynamics
+from ..dae.faults import equations, explain_nan
+from ..dae.points import first_point
+from ..dae.translate import column
+from ..simulation.integrator import Integrator
+from ..simulation.steady import start_steady
+from .failures import explain_start, refuse_nan
+from .ocp import Program
+from .scaling import Scaler
+
+
+@dataclass(repr=False)
+class Diagnosis:
+    """What `diagnose` found. `faults` stop a solve, and `notes` may explain a hard one.
+
+    `underdetermined` and `overdetermined` name the variables and the equations that do not pair
+    off. `toolbox` is IDAES's report on the equations of one instant, which are in `instant`.
+    """
+
+    faults: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    figures: dict[str, float] = field(default_factory=dict)
+    underdetermined: list[str] = field(default_factory=list)
+    overdetermined: list[str] = field(default_factory=list)
+    toolbox: str = ""
+    instant: Any = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether no fault was found."""
+        return not self.faults
+
+    def __repr__(self) -> str:
+        figures = [f"{name}: {value:.4g}" for name, value in self.figures.items()]
+        parts = {
+            "Faults": self.faults or ["None found."],
+            "Notes": self.notes,
+            "Figures": figures,
+            "One instant, by IDAES's DiagnosticsToolbox": self.toolbox.splitlines(),
+        }
+        return "\n\n".join(
+            "\n".join([title, *(f"  {line}" for line in lines)])
+            for title, lines in parts.items()
+            if lines
+        )
+
+
+def diagnose(subject: Any) -> Diagnosis:
+    """Examine a process or a problem: its structure, and its Jacobian at the initial state."""
+    problem = subject if isinstance(subject, OptimalControl) else None
+    process, report = problem.process if problem else subject, Diagnosis()
+    if not hasattr(process, "_declarations"):
+        raise ModelError(
+            f"Expected a process or a problem, not {type(subject).__name__}. "
+            "Adopt a Pyomo model with ocp.Process.from_pyomo."
+        )
+    with threads.exclusive:
+        try:
+            structure = Structure(process)
+            _examine_structure(structure, report)
+            _examine_numbers(Dynamics(structure), report)
+            if problem and report.ok:
+                report.faults += _problem_faults(Program(read(problem)), report)
+        except OcpError as error:
+            report.faults.append(str(error))
+    return report
+
+
+def _examine_structure(structure: Structure, report: Diagnosis) -> None:
+    from idaes.core.util import DiagnosticsToolbox
+    from pyomo.contrib.incidence_analysis import IncidenceGraphInterface
+
+    for role in ("state", "algebraic", "control"):
+        report.figures[f"{role}s"] = len(structure.with_role(role))
+    report.figures["equations"] = len(structure.equations)
+    report.instant = model = _instant(structure)
+    graph = IncidenceGraphInterface(model, include_inequality=False)
+    variables, constraints = graph.dulmage_mendelsohn()
+    used = {id(variable) for variable in graph.variables}
+    loose = [v for v in model.unknown.values() if id(v) not in used]
+    report.underdetermined = [
+        v.index() for v in loose + variables.unmatched + variables.underconstrained
+    ]
+    report.overdetermined = [c.index() for c in constraints.unmatched + constraints.overconstrained]
+    if graph.constraints and not report.underdetermined and not report.overdetermined:
+        report.figures["largest block of equations"] = max(map(len, graph.block_triangularize()[0]))
+    with io.StringIO() as stream:
+        DiagnosticsToolbox(model).report_structural_issues(stream)
+        lines = stream.getvalue().splitlines()
+    report.toolbox = "\n".join(line for line in lines if line.strip("-= "))
+
+
+def _instant(structure: Structure) -> pyo.ConcreteModel:
+    """The equations with states and inputs fixed, and derivatives and algebraics unknown."""
+    model = pyo.ConcreteModel(structure.process.name)
+    unknown = {f"d{name}/dt": rate for name, rate in structure.derivatives.items()}
+    unknown |= {variable.name: variable.data for variable in structure.with_role("algebraic")}
+    given = {v.name: v.data for v in structure.variables.values() if v.name not in unknown}
+    model.unknown, model.given = pyo.Var(list(unknown)), pyo.Var(list(given))
+    places: dict[int, Any] = {id(structure.time): 0.0}
+    for target, source in ((model.unknown, unknown), (model.given, given)):
+        places |= {id(data): target[name] for name, data in source.items()}
+    places |= {id(first): places[last] for last, first in structure.first.items()}
+    for name, variable in structure.variables.items():
+        places[id(variable.data)].bounds = variable.bounds
+        if name in given:
+            # A zero would take the unknown beside it out of the structure.
+            value = variable.value if isinstance(variable.value, float) else None
+            model.given[name].fix(value or 1.0, skip_validation=True)
+    model.equation = pyo.Constraint([equation.name for equation in structure.equations])
+    for equation in structure.equations:
+        leaves = [x for x in structure.flatten(equation.data.expr).leaves if id(x) not in places]
+        numbers = {
+            id(x): pyo.value(x, exception=False) or 1.0 for x in leaves if hasattr(x, "is_fixed")
+        }
+        left, right = (
+            replace_expressions(side, places | numbers) for side in equation.data.expr.args
+        )
+        model.equation[equation.name] = (left - right, 0.0)
+    return model
+
+
+def _examine_numbers(dynamics: Dynamics, report: Diagnosis) -> None:
+    if lacking := [f"'{x.name}'" for x in dynamics.states if x.value is None]:
+        report.faults.append(f"{listing(lacking)} has no initial value. Give it one.")
+        return
+    start_steady(dynamics)
+    point, integrator = first_point(dynamics, {}, {}), Integrator(dynamics, column([]))
+    algebraics = integrator.solve_algebraics(point, 1.0)
+    if algebraics is not None:
+        point[dynamics.z] = algebraics
+    if reason := explain_nan(dynamics, equations(dynamics), point[None]):
+        report.faults.append(reason)
+        return
+    if algebraics is None:
+        report.faults.append(
+            "The algebraic equations have no solution near the guesses at the initial state. "
+            "Give better guesses, and check the initial values."
+        )
+    slopes = ca.jacobian(column([dynamics.ode, dynamics.algebra]), dynamics.point)
+    jacobian = ca.Function("slopes", [dynamics.point], [slopes])(point).full()
+    jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
+    sizes = integrator.sizes(point[None], 1.0)
+    if _examine_algebra(dynamics, jacobian * sizes, report) and algebraics is not None:
+        _examine_modes(dynamics, jacobian, report)
+    for k, control in enumerate(dynamics.controls, dynamics.u.start):
+        if not slopes[:, k].nnz() and k not in dynamics.sources:
+            report.notes.append(f"The control '{control.name}' is in no equation.")
+
+
+def _examine_algebra(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis) -> bool:
+    """Whether the algebraic equations decide their unknowns. The columns are scaled."""
+    if not dynamics.algebraics:
+        return True
+    block = jacobian[dynamics.z, dynamics.z]
+    for axis in (1, 0):
+        largest = np.abs(block).max(axis=axis, keepdims=True)
+        block = block / np.where(largest > 0, largest, 1.0)
+    left, values, right = np.linalg.svd(block)
+    weak = values <= 1e-12 * values[0]
+    condition = np.inf if weak.any() else values[0] / values[-1]
+    report.figures["condition of the algebraic equations"] = condition
+    if weak.any():
+        rows, columns = (
+            np.flatnonzero(np.abs(v[weak]).max(axis=0) > 0.05) for v in (left.T, right)
+        )
+        report.faults.append(
+            f"At the initial state, {listing([repr(dynamics.equations[k].name) for k in rows])} "
+            f"cannot decide {listing([repr(dynamics.algebraics[k].name) for k in columns])}: the "
+            "Jacobian is singular. Replace a redundant equation, or start from another point."
+        )
+    return not weak.any()
+
+
+def _examine_modes(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis) -> None:
+    x, z = dynamics.x, dynamics.z
+    reduced = jacobian[x, x] - jacobian[x, z] @ np.linalg.solve(jacobian[z, z], jacobian[z, x])
+    values, vectors = np.linalg.eig(reduced)
+    speeds = np.abs(values)
+    if not speeds.any():
+        return
+    shares = np.abs(vectors * np.linalg.pinv(vectors).T)  # of each state in each mode
+    owners = [dynamics.states[k].name for k in shares.argmax(axis=0)]
+    fastest, slowest = speeds.max(), speeds[speeds > 1e-14 * speeds.max()].min()
+    report.figures |= {"shortest time constant": 1 / fastest, "longest time constant": 1 / slowest}
+    if fastest > 1e4 * slowest:
+        report.notes.append(
+            f"The process is stiff: '{owners[speeds.argmax()]}' is {fastest / slowest:.2g} times "
+            "as fast as the slowest mode."
+        )
+    if (growth := values.real.max()) > 1e-9 * fastest:
+        report.notes.append(
+            f"The initial state is unstable: a change of '{owners[values.real.argmax()]}' "
+            f"doubles in a time of {np.log(2) / growth:.3g}."
+        )
+
+
+def _problem_faults(program: Program, report: Diagnosis) -> Iterator[str]:
+    run = program.integrator.sketch(guessed_scenario(program))
+    if run.failure:
+        report.notes.append(f"The guess cannot be simulated. {run.failure}")
+        return
+    refuse_nan(program, run)
+    scales = Scaler(program).of_guess(run, 0.0, 1, np.zeros(program.dynamics.t + 1))
+    if reason := explain_start(program, run, scales):
+        yield reason

@@ -1,0 +1,122 @@
+"""Scales for a whole problem: those that IPOPT works in, and those that errors are measured by."""
+
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+
+from ..dae.sizes import Sensitivity, spreads
+from ..simulation.runs import Run
+from .ocp import Answer, Program
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Sizes found from one course of the process."""
+
+    sizes: np.ndarray  # of each entry of the point
+    spreads: np.ndarray  # how much each entry varies
+    equations: np.ndarray  # of the terms in each algebraic equation
+    limits: np.ndarray  # how much the body of each limit varies
+    objective: float  # what errors in the objective are relative to
+    gain: float  # how much of the objective the decisions can change
+
+    def far_from(self, other: "Scales") -> bool:
+        """Whether a solve in these scales was too badly scaled for an answer of `other` scales."""
+        ratios = np.append(self.sizes / other.sizes, self.gain / other.gain)
+        return bool(np.abs(np.log10(ratios)).max() > 2)
+
+
+class Scaler:
+    """Measures the scales of one problem."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        point = program.dynamics.point
+        self._bodies = Sensitivity(point, program.bodies)
+        self._costs = []
+        for over in ("integral", "samples", "final"):
+            chosen = [k for k, cost in enumerate(program.terms.costs) if cost.over == over]
+            if chosen:
+                total = ca.sum1(program.costs[chosen, :])
+                slope, curvature = (
+                    Sensitivity(point, e) for e in (total, ca.gradient(total, point))
+                )
+                self._costs.append((over, slope, curvature))
+
+    def of_guess(self, run: Run, objective: float, samples: int, attainable: np.ndarray) -> Scales:
+        """The scales to solve in. A guess tells how large things are, not how far they move."""
+        sizer, end = self.program.integrator.sizes, run.edges[-1]
+        sizes = sizer(run.flat, end)
+        sizes = np.where(sizes < 1e-3 * attainable, attainable, sizes)
+        return self._complete(run, objective, samples, sizes, sizes, guessed=True)
+
+    def of_answer(
+        self, answer: Answer, known: Scales | None, least: Scales | None = None
+    ) -> Scales:
+        """An answer's scales. What it leaves at zero comes from `known`; `least` is a floor."""
+        run, sizer = answer.run, self.program.integrator.sizes
+        sizes = sizer(run.flat, run.edges[-1], known.sizes if known else None)
+        if least:
+            sizes = np.maximum(sizes, 1e-2 * least.sizes)
+        found = self._complete(
+            run, answer.objective, len(answer.samples), sizes, spreads(run.flat, sizes)
+        )
+        if least and found.objective < 1e-2 * least.gain:
+            return replace(found, objective=1e-2 * least.gain, gain=1e-2 * least.gain)
+        return found
+
+    def _complete(
+        self,
+        run: Run,
+        objective: float,
+        samples: int,
+        sizes: np.ndarray,
+        spread: np.ndarray,
+        guessed: bool = False,
+    ) -> Scales:
+        dynamics = self.program.dynamics
+        moved = spread.copy()
+        moved[dynamics.x0] = moved[dynamics.x]
+        moved[dynamics.w] = 0
+        moved[dynamics.d] = moved[dynamics.sources]
+        moved[dynamics.p] = [bool(p.free) for p in dynamics.parameters] * sizes[dynamics.p]
+        first, second = self._response(run, moved, samples)
+        # An objective of zero has no relative error. It is judged by what moving the
+        # variables by a thousandth would do to it.
+        size = np.fmax(abs(objective), 1e-3 * first + 1e-6 * second)
+        if guessed and not abs(objective) > 1e-9 * (first + second):
+            size = first + second
+        size = size if 0 < size < np.inf else 1.0
+        terms = self.program.integrator.sizes.equations(run.flat) @ sizes
+        equations = np.where(terms > 0, terms, 1.0)[len(dynamics.states) :]
+        limits = self._limits(run, moved)
+        return Scales(sizes, spread, equations, limits, size, min(size, first + second) or size)
+
+    def _response(self, run: Run, moved: np.ndarray, samples: int) -> tuple[float, float]:
+        """The objective's first- and second-order change when the variables are `moved`."""
+        program = self.program
+        first = second = 0.0
+        for over, slope, curvature in self._costs:
+            points = run.flat[-1:] if over == "final" else run.flat
+            weight = {"integral": run.edges[-1], "samples": samples, "final": 1}[over]
+            first += weight * (slope(points) @ moved)[0]
+            second += weight * moved @ (curvature(points) @ moved) / 2
+        for move in program.terms.moves:
+            step = moved[program.dynamics.u][program.control_index[move.control]]
+            second += abs(move.weight) * step**2
+        return first, second
+
+    def _limits(self, run: Run, moved: np.ndarray) -> np.ndarray:
+        program = self.program
+        values = np.nan_to_num(program.evaluate_bodies(run.flat), posinf=0.0, neginf=0.0)
+        throughout, at_end = self._bodies(run.flat), self._bodies(run.flat[-1:])
+        over = np.array([limit.over for limit in program.limits])
+        path = np.maximum(np.ptp(values, axis=0), throughout @ moved)
+        final = np.maximum(at_end @ moved, np.minimum(path, np.abs(values[-1])))
+        final = np.maximum(final, 1e-3 * (throughout @ moved))
+        budget = run.edges[-1] * np.maximum(np.abs(values).mean(axis=0), throughout @ moved)
+        found = np.select([over == "path", over == "final"], [path, final], budget)
+        bounds = np.abs([(limit.lower, limit.upper) for limit in program.limits]).reshape(-1, 2)
+        otherwise = np.nan_to_num(bounds, posinf=0.0).max(axis=1)
+        return np.where(found > 0, found, np.where(otherwise > 0, otherwise, 1.0))

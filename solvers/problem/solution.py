@@ -1,0 +1,95 @@
+"""The result of a solve."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...timeseries import archive
+from ...timeseries.trajectory import Trajectory
+from ..simulation.runs import to_trajectory
+from .check import Check
+from .ocp import Answer, Program
+
+# The statuses of a method that did all it set out to do.
+FINISHED = ("optimal", "acceptable", "finished")
+
+
+@archive.saved
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Trajectory):
+    """An optimal trajectory, with its objective and the result of checking it by simulation.
+
+    `costs` holds each block's part of the objective, `decisions` each free parameter and
+    initial value, and `mesh` the times between which the method worked. After collocation,
+    `sensitivities` holds the objective's derivative by each parameter and bound, and "costate.x",
+    "hamiltonian" and "sensitivity.k" can be sampled and plotted.
+    """
+
+    objective: float
+    status: str
+    method: str
+    check: Check
+    costs: Mapping[str, float]
+    decisions: Mapping[str, float]
+    mesh: np.ndarray
+    statistics: Mapping[str, Any]
+    sensitivities: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def verified(self) -> bool:
+        """Whether the method finished and the check passed. A better optimum may still exist."""
+        return self.status in FINISHED and self.check.passed
+
+    def summary(self) -> dict[str, Any]:
+        """The result without its trajectory, as plain numbers and text."""
+        return {
+            "objective": self.objective,
+            "verified": self.verified,
+            "status": self.status,
+            "method": self.method,
+            "seconds": self.statistics["seconds"],
+            "final_time": self.final_time,
+            "costs": dict(self.costs),
+            "decisions": dict(self.decisions),
+            "sensitivities": dict(self.sensitivities),
+            "check": asdict(self.check),
+            "statistics": dict(self.statistics),
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = [("objective", f"{self.objective:.7g}")]
+        if len(self.costs) > 1:
+            rows += [(f"  {name}", f"{value:.7g}") for name, value in self.costs.items()]
+        rows.append(("final time", f"{self.final_time:.7g} {self.time_units}".strip()))
+        rows += [(name, f"{value:.7g}") for name, value in self.decisions.items()]
+        rows.append(("status", f"{self.status}, {'' if self.verified else 'NOT '}verified"))
+        rows.append(("check", str(self.check)))
+        effort = f"{self.statistics['description']}; {self.statistics['seconds']:.2f} s"
+        rows.append(("method", f"{self.method}: {effort}"))
+        return rows
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution(objective={self.objective:.7g}, status={self.status!r}, "
+            f"verified={self.verified})"
+        )
+
+
+def make_solution(program: Program, answer: Answer, times: np.ndarray, **report: Any) -> Solution:
+    """An answer under the user's names. `report` holds its status, method, check and statistics."""
+    dynamics, scenario = program.dynamics, answer.run.scenario
+    trajectory = to_trajectory(dynamics, answer.run, times)
+    decisions = {p.name: trajectory.parameters[p.name] for p in dynamics.parameters if p.free}
+    for state, value in zip(dynamics.states, scenario.start.tolist(), strict=False):
+        if state.free:
+            decisions[f"{state.name}(0)"] = value
+    return Solution(
+        **vars(trajectory),
+        objective=answer.objective,
+        costs=answer.costs,
+        decisions=decisions,
+        mesh=answer.edges,
+        **report,
+    )

@@ -1,0 +1,1 @@
+"""Integration, sensitivities, steady states and linearisation."""

@@ -1,0 +1,217 @@
+"""A process linearised about one point, and the designs that follow from that."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from ...models.process import Process
+from ...models.structure import Structure
+from ...timeseries import names
+from ...timeseries.errors import ModelError, choice, positive
+from .. import threads
+from ..dae.dynamics import Dynamics
+from ..dae.faults import equations, explain_nan
+from ..dae.points import by_name
+from ..dae.translate import Evaluator, column
+from .integrator import Integrator
+from .sensitivities import Variations
+from .simulate import starting_point
+
+
+class Design(NamedTuple):
+    """A gain, the poles that it gives, and the solution of its Riccati equation."""
+
+    gain: np.ndarray
+    poles: np.ndarray
+    riccati: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class LinearModel:
+    """dx/dt = A x + B u + F d + drift and y = C x + D u + G d, in deviations from `point`.
+
+    `point` holds the value of each state, control, disturbance and output by name.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    F: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    G: np.ndarray
+    drift: np.ndarray
+    states: list[str]
+    controls: list[str]
+    disturbances: list[str]
+    outputs: list[str]
+    point: dict[str, float]
+    bounds: dict[str, tuple[float, float]]
+    aliases: Mapping[str, str]
+
+    def deviations(self, values: Mapping[str, float], among: Sequence[str]) -> np.ndarray:
+        """How far some values are from `point`; zero for those that are not given."""
+        return np.array([values.get(name, self.point[name]) - self.point[name] for name in among])
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The eigenvalues of A, in order."""
+        return np.sort(np.linalg.eigvals(self.A))
+
+    def controllability(self) -> np.ndarray:
+        """The matrix [B, AB, A²B, ...]."""
+        return _krylov(self.A, self.B)
+
+    def observability(self) -> np.ndarray:
+        """The matrix [C; CA; CA²; ...]."""
+        return _krylov(self.A.T, self.C.T).T
+
+    @property
+    def controllable(self) -> bool:
+        """Whether the controls can reach every state."""
+        return _reaches_all(self.A, self.B)
+
+    @property
+    def observable(self) -> bool:
+        """Whether the outputs show every state."""
+        return _reaches_all(self.A.T, self.C.T)
+
+    def sampled(self, dt: float, method: str = "exact") -> tuple[np.ndarray, ...]:
+        """A, B, F and the drift over one sample of held inputs: "exact", or by an "euler" step."""
+        step, held = over_sample(self.A, dt, method)
+        return step, held @ self.B, held @ self.F, held @ self.drift
+
+    def lqr(self, Q: ArrayLike = 1.0, R: ArrayLike = 1.0, dt: float | None = None) -> Design:
+        """The gain of u = -K x for the least x'Qx + u'Ru, integrated or summed every `dt`."""
+        A, B = (self.A, self.B) if dt is None else self.sampled(dt)[:2]
+        return _riccati(A, B, Q, R, dt is not None)
+
+    def lqe(self, Q: ArrayLike = 1.0, R: ArrayLike = 1.0) -> Design:
+        """An observer's gain for process noise Q and measurement noise R: the dual of `lqr`."""
+        gain, poles, riccati = _riccati(self.A.T, self.C.T, Q, R, False)
+        return Design(gain.T, poles, riccati)
+
+    def place(self, poles: ArrayLike, observer: bool = False) -> np.ndarray:
+        """The gain of u = -K x, or of an `observer`, that gives these poles."""
+        from scipy.signal import place_poles
+
+        A, B = (self.A.T, self.C.T) if observer else (self.A, self.B)
+        with _designing("Give one pole for each state, complex ones in pairs, and none twice"):
+            if not _reaches_all(A, B):
+                raise ValueError(f"the model is not {'observable' if observer else 'controllable'}")
+            gain = place_poles(A, B, poles).gain_matrix
+        return gain.T if observer else gain
+
+
+def linearize(
+    process: Process,
+    at: Mapping[Any, float] | None = None,
+    outputs: Sequence[Any] | None = None,
+    parameters: Mapping[Any, float] | None = None,
+) -> LinearModel:
+    """The process about its initial state and inputs, or about values `at`, such as a steady state.
+
+    `outputs` are variables or named expressions; by default the states.
+    """
+    with threads.exclusive:
+        dynamics = Dynamics(Structure(process))
+        values = by_name(dynamics, at, dynamics.variables, "variable")
+        if dynamics.delays:
+            raise ModelError(
+                f"'{dynamics.delays[0].name}' is a delay, which has no finite linear model. "
+                "Approximate it by a chain of lags."
+            )
+        constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
+        initial = {x.name: values[x.name] for x in dynamics.states if x.name in values}
+        point = starting_point(dynamics, {}, values | constants, initial)
+        for k, algebraic in enumerate(dynamics.algebraics, dynamics.z.start):
+            point[k] = values.get(algebraic.name, point[k])
+        algebraics = Integrator(dynamics, column([])).solve_algebraics(point, 1.0)
+        point[dynamics.z] = point[dynamics.z] if algebraics is None else algebraics
+        reason = explain_nan(dynamics, equations(dynamics), point[None])
+        if reason or algebraics is None:
+            raise ModelError(reason or "The algebraics have no solution. Give guesses in `at`.")
+        return _linear_model(dynamics, point, outputs)
+
+
+def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> LinearModel:
+    structure = dynamics.structure
+    groups = dynamics.states, dynamics.controls, dynamics.signals
+    states, controls, disturbances = ([variable.name for variable in each] for each in groups)
+    known = [*structure.variables, *structure.expressions]
+    shown = names.several(
+        states if outputs is None else outputs, known, "output", structure.aliases
+    )
+    inputs, observed = range(dynamics.u.start, dynamics.w.stop), dynamics.named(shown)
+    with _designing("Linearise about another point"):
+        slopes = map(np.asarray_chkfinite, Variations(dynamics, inputs, observed).slopes(point))
+        cuts = np.cumsum([len(states), len(controls)])
+        (A, B, F), (C, D, G) = (np.hsplit(each, cuts) for each in slopes)
+    drift = Evaluator(dynamics.point, dynamics.ode)(point)
+    at = {v.name: float(point[k]) for k, v in enumerate(dynamics.variables[: dynamics.w.stop])}
+    at |= zip(shown, Evaluator(dynamics.point, observed)(point).tolist(), strict=True)
+    bounds = {v.name: v.bounds for v in structure.variables.values()}
+    labels = states, controls, disturbances, shown
+    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, structure.aliases)
+
+
+def over_sample(A: np.ndarray, dt: float, method: str) -> tuple[np.ndarray, np.ndarray]:
+    """What one sample makes of the state, and of a rate that is held."""
+    choice(method, ("exact", "euler"), "The discretisation")
+    size, dt = len(A), positive(dt, "The sample time dt")
+    if method == "euler":
+        return np.eye(size) + dt * A, dt * np.eye(size)
+    both = linalg.expm(dt * np.block([[A, np.eye(size)], [np.zeros((size, 2 * size))]]))
+    return both[:size, :size], both[:size, size:]
+
+
+def matrix(given: Any, shape: tuple[int, int], what: str) -> np.ndarray:
+    """A gain, or its `Design`, as a matrix of the right shape."""
+    found = np.asarray(getattr(given, "gain", given), dtype=float)
+    if found.shape != shape and (
+        found.ndim > 1 or found.size != shape[0] * shape[1] or min(shape) > 1
+    ):
+        raise ModelError(f"{what} has the shape {found.shape}. Give one of {shape}.")
+    return found.reshape(shape)
+
+
+def _weight(given: Any, size: int, what: str) -> np.ndarray:
+    given = np.asarray(given, dtype=float)
+    return matrix(
+        np.diag(np.full(size, given) if not given.ndim else given) if given.ndim < 2 else given,
+        (size, size),
+        what,
+    )
+
+
+def _riccati(A: np.ndarray, B: np.ndarray, Q: Any, R: Any, sampled: bool) -> Design:
+    Q, R = _weight(Q, len(A), "Q"), _weight(R, B.shape[1], "R")
+    with _designing("R must be positive definite, and every unstable mode within reach"):
+        P = (linalg.solve_discrete_are if sampled else linalg.solve_continuous_are)(A, B, Q, R)
+        gain = linalg.solve(R + B.T @ P @ B, B.T @ P @ A) if sampled else linalg.solve(R, B.T @ P)
+    return Design(gain, np.sort(np.linalg.eigvals(A - B @ gain)), P)
+
+
+@contextmanager
+def _designing(remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:  # LinAlgError is one
+        raise ModelError(f"The design fails: {str(error).rstrip('.')}. {remedy}.") from error
+
+
+def _krylov(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    return np.hstack([np.linalg.matrix_power(A, k) @ B for k in range(len(A))])
+
+
+def _reaches_all(A: np.ndarray, B: np.ndarray) -> bool:
+    """Hautus's test on a balanced model, as powers of A lose their rank to rounding."""
+    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    size, B = np.linalg.norm(A, 2) or 1.0, B / scale[:, None]
+    B = B / np.where(B.any(axis=0), np.linalg.norm(B, axis=0), 1.0)
+    pencils = (np.hstack([(A - pole * np.eye(len(A))) / size, B]) for pole in np.linalg.eigvals(A))
+    return all(linalg.svdvals(pencil)[-1] > 1e-12 for pencil in pencils)

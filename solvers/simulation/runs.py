@@ -1,0 +1,91 @@
+"""What drives a process over a horizon, and the course that it then takes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from ...timeseries import curves
+from ...timeseries.trajectory import Series, Trajectory
+from ..dae.dynamics import Dynamics
+from ..dae.translate import Evaluator
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """The horizon, all inputs in the order of a point, the parameters, and the first x then z."""
+
+    end: float
+    inputs: list[PPoly]
+    parameters: np.ndarray
+    start: np.ndarray
+
+    def edges(self, wanted: np.ndarray) -> np.ndarray:
+        """The `wanted` times and the inputs' own edges: between them every input is smooth."""
+        return curves.merge(np.concatenate([wanted, *(u.x for u in self.inputs)]), self.end)
+
+    def points(self, dynamics: Dynamics, edges: np.ndarray) -> np.ndarray:
+        """The point at each of `curves.NODES` of each piece, with x and z held at their start."""
+        points = np.empty((len(edges) - 1, len(curves.NODES), dynamics.t + 1))
+        points[..., : len(self.start)] = self.start
+        for k, course in enumerate(self.inputs, dynamics.u.start):
+            points[..., k] = curves.inside(course, edges, curves.NODES)
+        points[..., dynamics.p] = self.parameters
+        points[..., dynamics.x0] = self.start[dynamics.x]
+        points[..., dynamics.t] = curves.grid(edges, curves.NODES)
+        return points
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The course of a process: its point at each of `curves.NODES` of each piece.
+
+    A run with a `failure` stops short of its scenario's end.
+    """
+
+    scenario: Scenario
+    edges: np.ndarray
+    points: np.ndarray
+    failure: str | None = None
+
+    @cached_property
+    def curve(self) -> PPoly:
+        """The whole point as one curve."""
+        return curves.through(self.edges, curves.NODES, self.points)
+
+    @property
+    def flat(self) -> np.ndarray:
+        """The points in order of time, one to a row."""
+        return self.points.reshape(-1, self.points.shape[-1])
+
+    def at(self, edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The points at the nodes of other pieces."""
+        return curves.inside(self.curve, edges, nodes)
+
+
+def named_expressions(dynamics: Dynamics) -> Evaluator:
+    """Evaluates the process's own `pyo.Expression` components."""
+    return Evaluator(dynamics.point, dynamics.named(list(dynamics.structure.expressions)))
+
+
+def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory:
+    """A run under the user's names. `times` are the rows of its table."""
+    structure, series = dynamics.structure, {}
+    for k, variable in enumerate(dynamics.variables[: dynamics.w.stop]):
+        if variable.role in ("derivative", "reference", "origin", "offset"):
+            continue
+        if k < dynamics.u.start:
+            course = curves.through(run.edges, curves.NODES, run.points[..., k])
+        else:
+            course = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])
+        series[variable.name] = Series(
+            variable.role, course, variable.units, variable.doc, variable.bounds
+        )
+    values = named_expressions(dynamics)(run.points)
+    for k, (name, data) in enumerate(structure.expressions.items()):
+        course = curves.through(run.edges, curves.NODES, values[..., k])
+        series[name] = Series("expression", course, doc=data.parent_component().doc or "")
+    names = [parameter.name for parameter in dynamics.parameters]
+    parameters = dict(zip(names, run.scenario.parameters.tolist(), strict=True))
+    return Trajectory(series, times, structure.time_units, parameters, aliases=structure.aliases)

@@ -1,0 +1,87 @@
+"""How a course of the process changes with its start and with its constants."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ...timeseries import curves
+from ..dae.dynamics import Dynamics
+from ..dae.translate import Evaluator, column
+from .runs import Run
+
+_SLOPES = curves.slopes(curves.NODES, curves.NODES[1:])
+# The most numbers that the collocation matrices of the pieces take at a time.
+_BATCH = 2_000_000
+
+
+class Variations:
+    """Derivatives by the states and then by the entries `by` of the point."""
+
+    def __init__(self, dynamics: Dynamics, by: Sequence[int], outputs: ca.SX) -> None:
+        self.dynamics, reduced = dynamics, dynamics.reduced
+        self.states, self._kept = dynamics.x.stop, len(reduced.kept)
+        unknown = dynamics.point[[*reduced.kept, *range(self.states), *by]]
+        rows = column([reduced.algebra, reduced(dynamics.ode), reduced(outputs)])
+        self._slopes = Evaluator(dynamics.point, ca.jacobian(rows, unknown).T)
+        self._shape = rows.numel(), unknown.numel()
+        self._algebra = Evaluator(dynamics.point, reduced.algebra)
+
+    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each point, the derivatives of the rates and those of the outputs."""
+        whole, z = self._slopes(points).reshape(*points.shape[:-1], *self._shape), self._kept
+        found = whole[..., z:, z:]
+        if z:
+            found = found - whole[..., z:, :z] @ np.linalg.solve(
+                whole[..., :z, :z], whole[..., :z, z:]
+            )
+        return found[..., : self.states, :], found[..., self.states :, :]
+
+    def settle(self, point: np.ndarray, sizes: np.ndarray) -> bool:
+        """Correct algebraics that are nearly right, by Newton's method. Says whether it could."""
+        reduced, z = self.dynamics.reduced, self._kept
+        values = point.copy()
+        for _ in range(12 * bool(z)):
+            matrix = self._slopes(values).reshape(self._shape)[:z, :z]
+            try:
+                change = np.linalg.solve(matrix, self._algebra(values))
+            except np.linalg.LinAlgError:
+                return False
+            values[reduced.kept] -= change
+            if np.all(np.abs(change) <= 1e-9 * sizes[reduced.kept]):
+                z = 0
+                break
+        reduced.fill(values)
+        if settled := not z and bool(np.isfinite(values).all()):
+            point[:] = values
+        return settled
+
+    def transitions(self, run: Run, rates: np.ndarray) -> np.ndarray:
+        """For each piece, the states' derivatives at its nodes by its start and by the constants.
+
+        They solve the linearised equations, whose slopes are `rates`, by collocation.
+        """
+        n, nodes = self.states, len(_SLOPES)
+        found = np.empty((len(rates), nodes + 1, *rates.shape[2:]))
+        found[:, 0] = np.eye(*rates.shape[2:])
+        slopes, each = np.kron(_SLOPES, np.eye(n)), max(_BATCH // (nodes * n) ** 2, 1)
+        for first in range(0, len(rates), each):
+            part = slice(first, first + each)
+            scaled = rates[part, 1:] * np.diff(run.edges)[part, None, None, None]
+            matrices = np.tile(slopes[:, n:], (len(scaled), 1, 1))
+            for j in range(nodes):
+                matrices[:, j * n : (j + 1) * n, j * n : (j + 1) * n] -= scaled[:, j, :, :n]
+            driven = scaled.reshape(len(scaled), nodes * n, -1)
+            driven[..., :n] = -slopes[:, :n]
+            found[part, 1:] = np.linalg.solve(matrices, driven).reshape(scaled.shape)
+        return found
+
+    def along(self, run: Run, start: np.ndarray) -> np.ndarray:
+        """The outputs' derivatives by the constants at every node, given the start's."""
+        n, (rates, outputs) = self.states, self.slopes(run.points)
+        transitions = self.transitions(run, rates)
+        states = transitions[..., n:].copy()
+        for transition, piece in zip(transitions, states, strict=True):
+            piece += transition[..., :n] @ start
+            start = piece[-1]
+        return outputs[..., :n] @ states + outputs[..., n:]

@@ -1,0 +1,105 @@
+"""Simulation of a process under given inputs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...models.declare import is_steady
+from ...models.process import Process
+from ...models.roles import Steady
+from ...models.structure import Structure
+from ...timeseries import curves, signals
+from ...timeseries.errors import ModelError, SolveError, number, positive
+from ...timeseries.trajectory import Trajectory
+from .. import threads
+from ..dae.dynamics import Dynamics
+from ..dae.points import by_name, first_point
+from .integrator import Integrator
+from .runs import Scenario, named_expressions, to_trajectory
+from .steady import SteadyState
+from .steady_solver import Rest
+
+
+def simulate(
+    process: Process,
+    horizon: float,
+    inputs: Mapping[Any, Any] | None = None,
+    initial: Mapping[Any, Any] | str | None = None,
+    parameters: Mapping[Any, Any] | None = None,
+) -> Trajectory:
+    """Integrate a process from time zero to `horizon`. Bounds are not enforced.
+
+    `inputs` maps controls and disturbances to signals; a control that is left out follows its
+    guess. `initial` and `parameters` replace the process's own values; `initial="steady"`
+    starts at rest.
+    """
+    with threads.exclusive:
+        end = positive(horizon, "The horizon")
+        return _simulate(*prepare(process, end, inputs, initial, parameters))
+
+
+def prepare(
+    process: Process, end: float, inputs: Any, initial: Any, parameters: Any
+) -> tuple[Dynamics, Scenario]:
+    """What `simulate` makes of its arguments.
+
+    Only the inputs in force at the start act before it, as on a steady initial state.
+    """
+    dynamics = Dynamics(Structure(process))
+    variables = dynamics.controls + dynamics.signals
+    courses = by_name(dynamics, inputs, variables, "control or disturbance")
+    constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
+    for name, course in courses.items():
+        courses[name] = signals.signal(course, f"The input '{name}'")
+    before = {name: value for name, value in courses.items() if not _in_force(dynamics, name)}
+    point = starting_point(dynamics, before, constants, initial)
+    tables = [signals.tabulate(courses.get(v.name, v.value), end, f"'{v.name}'") for v in variables]
+    tables = dynamics.with_delays(tables, end)
+    return dynamics, Scenario(end, tables, point[dynamics.p], point[: dynamics.z.stop])
+
+
+def _simulate(dynamics: Dynamics, scenario: Scenario) -> Trajectory:
+    end = scenario.end
+    run = Integrator(dynamics, named_expressions(dynamics).expressions).explore(scenario)
+    if not run.points.size:
+        raise ModelError(str(run.failure))
+    times = curves.merge(np.append(np.linspace(0, end, 201), run.edges), run.edges[-1])
+    trajectory = to_trajectory(dynamics, run, times)
+    if run.failure:
+        raise SolveError(run.failure, trajectory)
+    return trajectory
+
+
+def _in_force(dynamics: Dynamics, name: str) -> bool:
+    return dynamics.structure.variables[name].in_force is not None
+
+
+def starting_point(
+    dynamics: Dynamics, inputs: Mapping, constants: Mapping, initial: Any
+) -> np.ndarray:
+    """`first_point` with the initial state: as given, at rest, or as the process implies."""
+    point = first_point(dynamics, inputs, constants)
+    if is_steady(initial):
+        return Rest(dynamics, range(dynamics.x.stop)).solve(point)
+    # A steady state names its inputs too.
+    known = dynamics.variables if isinstance(initial, SteadyState) else dynamics.states
+    given, resting, values = by_name(dynamics, initial, known, "state"), [], {}
+    for k, state in enumerate(dynamics.states + dynamics.algebraics):
+        value = given.get(state.name, Steady() if state.steady else state.value)
+        if value is None:
+            raise ModelError(
+                f"The state '{state.name}' has no initial value. "
+                f"Write ocp.State(initial=...), or pass initial={{'{state.name}': ...}}."
+            )
+        if is_steady(value):
+            resting.append(k)
+            value = getattr(value, "guess", None)
+        if state.name in given and value is not None:
+            point[k] = values[k] = number(value, f"The initial value of '{state.name}'")
+    implied = [k for k, x in enumerate(dynamics.states) if x.implied and x.name not in given]
+    if implied or (dynamics.structure.starts and not given):
+        own = [k for k in resting if not dynamics.states[k].implied]
+        point = Rest(dynamics, own, starting=True).solve(point)
+        point[list(values)] = list(values.values())
+    return Rest(dynamics, resting).solve(point) if resting else point

@@ -1,0 +1,90 @@
+"""Steady states: for their own sake, and to start from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ...models.process import Process
+from ...models.structure import Structure
+from ...timeseries import names
+from ...timeseries.errors import ModelError
+from .. import threads
+from ..dae.dynamics import Dynamics
+from ..dae.points import by_name, first_point
+from .runs import named_expressions
+from .steady_solver import Rest
+
+
+class SteadyState(dict[str, float]):
+    """Values by name: states, algebraics and inputs. `expressions` holds the named ones."""
+
+    def __init__(self, values: Mapping, expressions: Mapping, aliases: Mapping) -> None:
+        super().__init__(values)
+        self.expressions, self._aliases = dict(expressions), aliases
+
+    def __getitem__(self, target: Any) -> float:
+        known = dict(self.items()) | self.expressions
+        return known[names.one_member(target, known, "variable", self._aliases)]
+
+
+def steady_state(
+    process: Process,
+    inputs: Mapping[Any, Any] | None = None,
+    parameters: Mapping[Any, Any] | None = None,
+    *,
+    targets: Mapping[Any, Any] | None = None,
+    guess: Mapping[Any, Any] | None = None,
+) -> SteadyState:
+    """A state of rest within the bounds, sought from the initial values or from `guess`.
+
+    A control not in `inputs` keeps its `initial` or its guess. Given `targets` for states or
+    algebraics, those controls are found instead, and must be as many.
+    """
+    with threads.exclusive:
+        dynamics = Dynamics(Structure(process))
+        unknown = dynamics.states + dynamics.algebraics
+        held = by_name(
+            dynamics, inputs, dynamics.controls + dynamics.signals, "control or disturbance"
+        )
+        aims = by_name(dynamics, targets, unknown, "state or algebraic")
+        values = by_name(
+            dynamics, guess, dynamics.variables[: dynamics.w.stop], "variable to guess"
+        )
+        values = {name: value for name, value in values.items() if name not in held}
+        values |= by_name(dynamics, parameters, dynamics.parameters, "parameter") | aims
+        chosen = [u.name for u in dynamics.controls if u.name not in held] if aims else []
+        if len(chosen) != len(aims):
+            raise ModelError(
+                f"There are {len(aims)} targets and {len(chosen)} controls to reach them with. "
+                "Give one target for each control that is not in inputs."
+            )
+        point = first_point(dynamics, held, values)
+        point[dynamics.d] = point[dynamics.sources]
+        aimed, found = ([dynamics.index[name] for name in each] for each in (aims, chosen))
+        point = Rest(dynamics, range(dynamics.x.stop), False, aimed, found).solve(point)
+        shown = zip(dynamics.variables[: dynamics.w.stop], point.tolist(), strict=False)
+        named = named_expressions(dynamics)(point).tolist()
+        return SteadyState(
+            {variable.name: value for variable, value in shown if variable.role != "derivative"},
+            dict(zip(dynamics.structure.expressions, named, strict=True)),
+            dynamics.structure.aliases,
+        )
+
+
+def start_steady(dynamics: Dynamics) -> np.ndarray | None:
+    """Find the initial values that are steady or implied. Returns their slopes by the point."""
+    if not (any(x.steady or x.implied for x in dynamics.states) or dynamics.structure.starts):
+        return None
+    rest = Rest(dynamics, [k for k, x in enumerate(dynamics.states) if x.steady], starting=True)
+    point = rest.solve(first_point(dynamics, {}, {}))
+    slopes = rest.slopes(point)
+    sizes = rest.integrator.sizes(point[None], rest.time_scale(point))
+    for k, variable in enumerate(dynamics.variables):
+        if variable.free and np.any(np.abs(slopes[:, k]) * sizes[k] > 1e-9 * sizes[dynamics.x]):
+            raise ModelError(
+                f"The initial state depends on '{variable.name}', which is a decision. Make "
+                "it ocp.Free(...), and write the condition as a pyo.Constraint on m.x[0]."
+            )
+    dynamics.set_start(point[: dynamics.z.stop])
+    return slopes

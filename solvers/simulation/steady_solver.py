@@ -1,0 +1,167 @@
+"""Solving for the states of one instant: so that they rest, or meet initial conditions."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+
+from ...timeseries import curves, names
+from ...timeseries.errors import SolveError, warn
+from ..dae.algebraics import RootFinder
+from ..dae.dynamics import Dynamics
+from ..dae.faults import equations, explain_nan
+from ..dae.translate import column
+from .integrator import Integrator
+from .runs import Scenario
+
+
+class Rest:
+    """The equations that bring the `resting` states to rest.
+
+    With `starting`, the initial conditions of an adopted model decide their states too.
+    The `aimed` entries of the point are given, and the `chosen` ones are found in their place.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        resting: Sequence[int],
+        starting: bool = False,
+        aimed: Sequence[int] = (),
+        chosen: Sequence[int] = (),
+    ) -> None:
+        self.dynamics, self.resting = dynamics, list(resting)
+        self.integrator = Integrator(dynamics, column([]))
+        self.states = self.resting + [
+            k for k, x in enumerate(dynamics.states) if x.implied and starting
+        ]
+        unknown = [*self.states, *range(dynamics.z.start, dynamics.z.stop)]
+        self.unknown = [k for k in unknown if k not in aimed] + list(chosen)
+        # Each entry stands for itself, or for the one that it equals at rest.
+        self.same = np.arange(dynamics.t + 1)
+        self.same[dynamics.x0] = self.same[dynamics.x]
+        if chosen:
+            self.same[dynamics.d] = dynamics.sources
+        self.starts: dict[str, ca.SX] = {}
+        self.surplus: dict[str, ca.SX] = {}
+        for name, formula, decides in dynamics.structure.starts if starting else ():
+            (self.starts if decides else self.surplus)[name] = dynamics.residual(formula, name)
+        residuals = column([dynamics.ode[self.resting, :], *self.starts.values(), dynamics.algebra])
+        residuals = ca.substitute(residuals, dynamics.point, dynamics.point[self.same.tolist()])
+        self.find = RootFinder(dynamics, self.integrator.sizes, residuals, self.unknown)
+        slopes = ca.jacobian(residuals, dynamics.point)
+        self._slopes = ca.Function("slopes", [dynamics.point], [slopes])
+
+    def solve(self, point: np.ndarray) -> np.ndarray:
+        """Newton's method; or a simulation first, if that fails or the state is not unique."""
+        point = point[self.same]
+        end, whole = self.time_scale(point), len(self.states) == self.dynamics.x.stop
+        found = self._polish(point, end)
+        if whole and self.unknown[: len(self.states)] == self.states and not self.starts:
+            if found is None or self._singular(found, end):
+                simulated = self._simulate(point, end)
+                found = found if simulated is None else simulated
+        elif found is None and (found := self._simulate(point, end)) is not None:
+            guess = point.copy()
+            guess[self.unknown] = found[self.unknown]
+            found = self._polish(guess, end)
+        if found is None:
+            raise SolveError(self._explain(point, end))
+        self._check_surplus(found, end)
+        return found
+
+    def time_scale(self, point: np.ndarray) -> float:
+        """The slowest state's time constant, on its own."""
+        rates = self.integrator.sizes.equations(point[None]).diagonal()[self.dynamics.x]
+        return float(1 / rates[rates > 0].min()) if rates.any() else 1.0
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """The derivative of each state that is found here by each entry of the point."""
+        scaled, rows, columns = self._scaled(point, self.time_scale(point))
+        changes = columns[:, None] * (np.linalg.pinv(scaled) @ (self._jacobian(point) / rows))
+        found = np.zeros((self.dynamics.x.stop, len(point)))
+        found[self.states] = -changes[: len(self.states)]
+        return found
+
+    def _jacobian(self, point: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._slopes(point).full(), posinf=0.0, neginf=0.0)
+
+    def _scaled(self, point: np.ndarray, end: float) -> tuple[np.ndarray, ...]:
+        """The Jacobian by the unknowns in scaled terms, and the scales of its rows and columns."""
+        columns = self.integrator.sizes(point[None], end)[self.unknown]
+        scaled = self._jacobian(point)[:, self.unknown] * columns
+        rows = np.abs(scaled).sum(axis=1, keepdims=True)
+        rows[rows == 0] = 1.0
+        return scaled / rows, rows, columns
+
+    def _singular(self, point: np.ndarray, end: float) -> bool:
+        return np.linalg.matrix_rank(self._scaled(point, end)[0], 1e-9) < len(self.unknown)
+
+    def _polish(self, point: np.ndarray, end: float, bounded: bool = True) -> np.ndarray | None:
+        values = self.find(point, end, bounded)
+        if values is None:
+            return None
+        point = point.copy()
+        point[self.unknown] = values
+        return point[self.same]
+
+    def _simulate(self, point: np.ndarray, end: float) -> np.ndarray | None:
+        """Where the process comes to rest from a point, which keeps what it conserves."""
+        dynamics, sizes = self.dynamics, np.zeros(len(point))
+        rates = RootFinder(dynamics, self.integrator.sizes, dynamics.ode, [])
+        for length in end * 10.0 ** np.arange(1, 7):
+            inputs = [curves.constant(v, length) for v in point[dynamics.u.start : dynamics.w.stop]]
+            scenario = Scenario(length, inputs, point[dynamics.p], point[: dynamics.z.stop])
+            run = self.integrator.sketch(scenario, 4)
+            if run.failure:
+                return None
+            point = np.append(run.flat[-1, :-1], 0.0)
+            sizes = np.maximum(sizes, self.integrator.sizes(run.flat, end))
+            if np.all(rates.errors(point, sizes) < 1e-9):
+                reached = point[self.unknown]
+                point[self.unknown] = np.clip(reached, *self.find.bounds)
+                inside = np.abs(point[self.unknown] - reached) <= 1e-6 * sizes[self.unknown]
+                return point if inside.all() else None
+        return None
+
+    def _check_surplus(self, point: np.ndarray, end: float) -> None:
+        for name, residual in self.surplus.items():
+            sizes = self.integrator.sizes
+            if (
+                RootFinder(self.dynamics, sizes, residual, []).errors(
+                    point, sizes(point[None], end)
+                )
+                > 1e-6
+            ):
+                warn(
+                    f"The initial condition '{name}' is ignored, as it conflicts with the "
+                    "equations and the other conditions. Remove it, or make it agree."
+                )
+
+    def _explain(self, point: np.ndarray, end: float) -> str:
+        variables = self.dynamics.variables
+        what = "initial state" if self.starts else "steady state"
+        if (found := self._polish(point, end, bounded=False)) is not None:
+            outside = [
+                k for k in self.unknown if found[k] != np.clip(found[k], *variables[k].bounds)
+            ]
+            broken = names.listing([f"'{variables[k].name}' = {found[k]:.6g}" for k in outside])
+            return (
+                f"The only {what} found is outside the bounds, at {broken}. "
+                "Widen them, or change the inputs or targets."
+            )
+        if reason := explain_nan(self.dynamics, equations(self.dynamics), point[None]):
+            return reason
+        if self.starts:
+            return (
+                f"No initial state meets {names.listing([repr(name) for name in self.starts])}. "
+                "Check those conditions, and give the variables values near the solution."
+            )
+        count = len(self.resting)
+        errors = self.find.errors(point, self.integrator.sizes(point[None], end))[:count]
+        stuck = ~self._jacobian(point)[:count, self.unknown].any(axis=1)
+        worst = self.resting[int(np.argmax(errors * (1 + 1e9 * stuck)))]
+        return (
+            f"No steady state was found: '{variables[worst].name}' keeps changing. Give inputs "
+            "under which it can rest, or a guess near the steady state."
+        )

@@ -1,0 +1,1 @@
+"""Sequential quadratic programming on a condensed problem, and the real-time iteration."""
