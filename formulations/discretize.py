@@ -194,8 +194,7 @@ class _Copy:
         for block, name, kind, sets in self.removed:
             block.add_component(name, kind(*sets))
         after: Any = self.add("equations_after_jumps", pyo.ConstraintList()) if self.jumps else None
-        equations = [equation.data for equation in self.structure.equations]
-        for data in [*self.structure.expressions.values(), *equations]:
+        for data in [*self.structure.expressions.values(), *self.structure.equations.values()]:
             component = self.model.find_component(data.parent_component().name)
             for node in self.own:
                 component[self.index(data, node)] = self.carry(data.expr, node)
@@ -219,7 +218,7 @@ class _Copy:
                 before[id(variable.data)] = structure.before_start(variable)
         at_rest = self.add("steady_start", pyo.ConstraintList())
         starts = [formula for _, formula, decides in structure.starts if decides]
-        for formula in [*(equation.data.expr for equation in structure.equations), *starts]:
+        for formula in [*(data.expr for data in structure.equations.values()), *starts]:
             at_rest.add(replace_expressions(formula, ChainMap(before, self.copies)))
 
     def total(self, body: Any, over: str) -> Any:

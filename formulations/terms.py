@@ -109,7 +109,7 @@ class Terms:
 
     def limit(self, relation: Relation, over: Any) -> None:
         """Add a hard constraint."""
-        self.structure.dimensions.check(relation.body, relation.name)
+        self.structure.check_units(relation.body, relation.name)
         self.limits.append(Limit(**vars(relation), over=over))
 
     def penalise(self, name: str, over: Any, body: Any) -> None:
@@ -205,7 +205,7 @@ class Terms:
         jumping = {id(variable.data) for variable in unknown + self.signals + self.delays}
         jumping |= {id(derivative) for derivative in structure.derivatives.values()}
         nodes = np.flatnonzero(np.arange(mesh.times.size) % len(mesh.nodes))
-        if any(id(leaf) in jumping for leaf in structure.flatten(limit.body).leaves):
+        if any(id(leaf) in jumping for leaf in structure.leaves(limit.body)):
             nodes = np.union1d(nodes, self.jumps(mesh))
         elif any(variable.free for variable in structure.variables.values()):
             nodes = np.append(0, nodes)

@@ -5,16 +5,15 @@ wrong is refused, and a model may give units to just some of its parts.
 """
 
 import math
+from collections.abc import Container, Mapping
 from functools import cache
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyomo.environ as pyo
 
 from ..timeseries.errors import ModelError
-
-if TYPE_CHECKING:
-    from .structure import Structure
+from .expressions import Walker, operator_name
 
 _PURE_ARGUMENT = {"exp", "sin", "cos", "tan", "sinh", "cosh", "tanh"}
 _KEEPING = {"sum", "neg", "abs", "max", "min"}
@@ -25,31 +24,23 @@ class _MismatchError(Exception):
 
 
 class Dimensions:
-    """The units of one process. None stands for units that are not known."""
+    """The units of one process. None stands for units that are not known.
 
-    def __init__(self, structure: "Structure") -> None:
-        self.structure = structure
-        process = structure.process
-        self.wanted = process._check_units and any(v.units for v in structure.variables.values())
+    `time` has the units of `horizon`, and `rates` leads from each derivative's id to its state.
+    """
+
+    def __init__(self, time: Any, horizon: Any, rates: Mapping, stop: Container[int]) -> None:
         self.known: dict[int, Any] = {}
-        if self.wanted:
-            time = self.known[id(structure.time)] = self._of_leaf(process._horizon)
-            for name, rate in structure.derivatives.items():
-                state = self._of_leaf(structure.variables[name].data)
-                self.known[id(rate)] = None if None in (time, state) else state / time
+        per = self.known[id(time)] = self._of_leaf(horizon)
+        for rate, state in rates.items():
+            units = self._of_leaf(state)
+            self.known[rate] = None if None in (per, units) else units / per
+        self._walk = Walker(self._of_leaf, _apply, lambda node: id(node) not in stop)
 
     def check(self, expression: Any, name: str) -> None:
         """Raise `ModelError` if the expression adds or compares different units."""
-        if not self.wanted:
-            return
-        shape, leaves = self.structure.flatten(expression)
-        stack: list[Any] = []
         try:
-            for step in reversed(shape):
-                if step is None:
-                    stack.append(self._of_leaf(leaves.pop()))
-                else:
-                    stack.append(_apply(step[0], [stack.pop() for _ in range(step[1])]))
+            self._walk(expression)
         except _MismatchError as error:
             raise ModelError(
                 f"The units of '{name}' are inconsistent: {error}. Correct the formula or the "
@@ -70,7 +61,8 @@ def _unit(text: str) -> Any:
     return pyo.units.pint_registry.Unit(text)
 
 
-def _apply(operator: str, parts: list) -> Any:
+def _apply(node: Any, parts: list) -> Any:
+    operator = operator_name(node)
     units = [None if isinstance(part, Real) else part for part in parts]
     if operator in ("prod", "div"):
         # Pyomo writes a minus sign as a factor.

@@ -1,7 +1,8 @@
-"""Pyomo expressions taken apart into a shape and its leaves."""
+"""Walking a Pyomo expression. A subexpression that is shared is visited once."""
 
-from collections.abc import Container
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Container
+from numbers import Real
+from typing import Any
 
 from pyomo.common.numeric_types import native_types
 from pyomo.core.expr import (
@@ -13,37 +14,80 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
-# Operators in prefix order, each with its number of operands. None stands for a leaf.
-Shape: TypeAlias = tuple[tuple[str, int] | None, ...]
+
+class Walker:
+    """Gives an expression a value: `leaf(node)`, or `operation(node, values of its operands)`.
+
+    A named expression has the value of what it names. One for which `opens(node)` is false
+    counts as a leaf. Values are kept from call to call.
+    """
+
+    def __init__(
+        self,
+        leaf: Callable[[Any], Any],
+        operation: Callable[[Any, list], Any],
+        opens: Callable[[Any], bool],
+    ) -> None:
+        self._leaf, self._operation, self._opens = leaf, operation, opens
+        self._values: dict[int, Any] = {}
+        self._kept: list = []  # alive, so that no id is used twice
+
+    def __call__(self, expression: Any) -> Any:
+        self._kept.append(expression)
+        known, done = self._values, list[Any]()
+        waiting: list[tuple[Any, int | None]] = [(expression, None)]
+        while waiting:
+            node, count = waiting.pop()
+            if count is not None:
+                operands = done[len(done) - count :]
+                del done[len(done) - count :]
+                named = node.is_named_expression_type()
+                value = known[id(node)] = operands[0] if named else self._operation(node, operands)
+            elif type(node) in native_types:
+                value = self._leaf(node)
+            elif id(node) in known:
+                value = known[id(node)]
+            elif node.is_expression_type() and self._opens(node):
+                operands = [node.expr] if node.is_named_expression_type() else node.args
+                self._kept.append(operands)
+                waiting.append((node, len(operands)))
+                waiting += [(operand, None) for operand in reversed(operands)]
+                continue
+            else:
+                value = known[id(node)] = self._leaf(node)
+            done.append(value)
+        return done[0]
 
 
-class Formula(NamedTuple):
-    """An expression as its shape and, from left to right, its variables and numbers."""
+def leaves(expression: Any, stop: Container[int] = ()) -> list:
+    """The variables and numbers from left to right, and the nodes whose id is in `stop`."""
+    found: list = []
+    Walker(found.append, lambda *_: None, lambda node: id(node) not in stop)(expression)
+    return found
 
-    shape: Shape
-    leaves: list
 
+def fingerprint(expression: Any, replace: Callable, table: dict, stop: Container[int] = ()) -> int:
+    """A number that formulas share if they are the same once their leaves are replaced.
 
-def flatten(expression: Any, stop: Container[int] = ()) -> Formula:
-    """Take an expression apart. Named expressions are opened, unless their id is in `stop`."""
-    shape: list[tuple[str, int] | None] = []
-    leaves = []
-    waiting = [expression]
-    while waiting:
-        node = waiting.pop()
-        if type(node) in native_types or not node.is_expression_type() or id(node) in stop:
-            shape.append(None)
-            leaves.append(node)
-        elif node.is_named_expression_type():
-            waiting.append(node.expr)
-        else:
-            shape.append((operator_name(node), node.nargs()))
-            waiting.extend(reversed(node.args))
-    return Formula(tuple(shape), leaves)
+    Only numbers from one `table`, which starts empty, can be compared.
+    """
+
+    def leaf(node: Any) -> int:
+        node = replace(node)
+        if isinstance(node, Real):
+            return table.setdefault(("number", node if node == node else None), len(table))
+        # Units are made anew each time they are written.
+        key = id(node) if hasattr(node, "parent_component") else str(node)
+        return table.setdefault(key, len(table))
+
+    def operation(node: Any, operands: list[int]) -> int:
+        return table.setdefault((operator_name(node), *operands), len(table))
+
+    return Walker(leaf, operation, lambda node: id(node) not in stop)(expression)
 
 
 def operator_name(node: Any) -> str:
-    """What a shape calls the operator at the top of an expression."""
+    """The name of the operator at the top of an expression."""
     if isinstance(node, SumExpression):
         return "sum"
     if isinstance(node, ProductExpression):

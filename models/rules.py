@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from numbers import Real
@@ -83,14 +82,6 @@ def quantity(result: Any, what: str) -> Any:
     if getattr(result, "is_numeric_type", bool)():
         return result
     raise ModelError(f"{what} returns {result}. Return a number or an expression, not a relation.")
-
-
-def same_leaf(one: Any, other: Any) -> bool:
-    """Whether two leaves of expressions are the same variable, number or unit."""
-    if isinstance(one, Real) and isinstance(other, Real):
-        return one == other or (math.isnan(one) and math.isnan(other))
-    # Units are made anew each time they are written.
-    return one is other or (not hasattr(one, "parent_component") and str(one) == str(other))
 
 
 def refuse_bare_time(evaluate: Callable[[Any], Any], what: str) -> None:

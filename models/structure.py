@@ -7,6 +7,7 @@ every instant, and a state at the first point is its initial value.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
@@ -19,7 +20,7 @@ from ..timeseries.signals import SignalLike, first_value
 from . import rules
 from .declare import Declaration, declaration, derivative_name, time_set
 from .dimensions import Dimensions
-from .expressions import Formula, flatten
+from .expressions import fingerprint, leaves
 from .process import Process, clock, require_process
 from .relations import Relation, relations
 from .roles import middle
@@ -45,7 +46,6 @@ class Variable:
 
     name: str
     role: str
-    data: Any
     value: Any
     bounds: tuple[float, float] = (-math.inf, math.inf)
     free: tuple[float, float] | None = None
@@ -57,21 +57,19 @@ class Variable:
     implied: bool = False
     source: str = ""  # the name of what a delay delays, or of an offset's or derivative's state
     delay: float = 0.0
+    data: Any = None  # its Pyomo component, if it was read from one
+
+    @property
+    def before_start(self) -> float:
+        """The value just before time zero: the input in force, or else the first."""
+        return first_value(self.value) if self.in_force is None else self.in_force
 
 
 def stand_in(name: str, role: str, value: SignalLike) -> Variable:
     """A signal that is no part of the process, for use in expressions."""
     data = pyo.Var(name=name)
     data.construct()
-    return Variable(name, role, data, value)
-
-
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """An equality that holds at every instant. `data` is its Pyomo constraint."""
-
-    name: str
-    data: Any
+    return Variable(name, role, value, data=data)
 
 
 class Structure:
@@ -89,7 +87,8 @@ class Structure:
         self.aliases: dict[str, str] = {}
         # Each initial condition of an adopted model: its name, itself, and whether it decides.
         self.starts: list[tuple[str, Any, bool]] = []
-        self._constants: set[int] = set()
+        # As `first`, for the algebraics of an adopted model that are constant in time.
+        self._constants: dict[int, Any] = {}
         for block in process.block_data_objects():
             if isinstance(block, Process):
                 self._read_adopted(block)
@@ -100,8 +99,8 @@ class Structure:
         for variable in self.with_role("delay"):
             self._complete_history(variable)
         self._starts = {id(data) for data in self.first.values()}
-        self._atoms = self._starts | self.first.keys()
-        self.equations: list[Equation] = []
+        self.atoms = self._starts | self.first.keys()  # the ids of what is never taken apart
+        self.equations: dict[str, Any] = {}  # the constraints that are equalities at every instant
         self.limits: list[Relation] = []  # at every instant
         self.conditions: list[Relation] = []  # on parameters and initial values
         self.expressions: dict[str, Any] = {}
@@ -110,11 +109,17 @@ class Structure:
                 self._read_expression(component)
         for component in process.component_objects(pyo.Constraint, active=True):
             self._read_constraint(component)
-        self.dimensions = Dimensions(self)
-        for name, data in self.expressions.items():
-            self.dimensions.check(data.expr, name)
-        for equation in self.equations:
-            self.dimensions.check(equation.data.expr, equation.name)
+        self._dimensions = None
+        if process._check_units and any(v.units for v in self.variables.values()):
+            rates = {id(rate): self.variables[x].data for x, rate in self.derivatives.items()}
+            self._dimensions = Dimensions(self.time, process._horizon, rates, self.atoms)
+        for name, data in [*self.expressions.items(), *self.equations.items()]:
+            self.check_units(data.expr, name)
+
+    def check_units(self, expression: Any, name: str) -> None:
+        """Raise `ModelError` if an expression adds or compares different units."""
+        if self._dimensions:
+            self._dimensions.check(expression, name)
 
     def with_role(self, role: str) -> list[Variable]:
         """The variables that have one role, in the order of their declaration."""
@@ -129,18 +134,20 @@ class Structure:
         """The value of an input just before time zero."""
         if variable.role == "delay" and (variable.value is None or not variable.delay):
             return self.before_start(self.variables[variable.source])
-        return first_value(variable.value) if variable.in_force is None else variable.in_force
+        return variable.before_start
 
-    def flatten(self, expression: Any) -> Formula:
-        """An expression taken apart, with time and derivatives among its leaves."""
-        return flatten(expression, self._atoms)
+    def leaves(self, result: Any) -> list:
+        """Those of an expression, or of several. Time and derivatives are among them."""
+        if isinstance(result, tuple | list):
+            return [leaf for part in result for leaf in self.leaves(part)]
+        return leaves(result, self.atoms) if hasattr(result, "is_expression_type") else []
 
     def evaluate(self, rule: Callable, what: str, final: bool = False) -> Any:
         """The result of `rule(m, t)` for one instant, which is the last if `final`."""
         last = rules.call(rule, self.process, (1,), what)
         rules.refuse_bare_time(lambda t: rule(self.process, t), what)
         # A final rule may name the last point outright, as long as it names no other.
-        if not final or any(id(leaf) in self._starts for leaf in self._outline(last)[1]):
+        if not final or any(id(leaf) in self._starts for leaf in self.leaves(last)):
             self._check_uniform(rules.call(rule, self.process, (0,), what), last, what)
         return last
 
@@ -150,7 +157,7 @@ class Structure:
         self.starts += [
             (above + name, formula, decides) for name, formula, decides in block._starts
         ]
-        self._constants |= {id(data) for data in block._constants}
+        self._constants |= {id(data): data.parent_component()[0] for data in block._constants}
 
     def _read_variable(self, component: Any) -> None:
         declared = declaration(component)
@@ -194,12 +201,12 @@ class Structure:
             return
         for name, data in self._instants(component, component.rule):
             if isinstance(data.expr, EqualityExpression):
-                self.equations.append(Equation(name, data))
+                self.equations[name] = data
             else:
                 self.limits += relations(name, data.expr)
 
     def _read_condition(self, data: Any) -> None:
-        if any(id(leaf) in self.first for leaf in self.flatten(data.expr).leaves):
+        if any(id(leaf) in self.first for leaf in self.leaves(data.expr)):
             raise ModelError(
                 f"'{data.name}' constrains one point of time. Write pyo.Constraint(m.t, rule=...) "
                 "for all times, or add an ocp.FinalConstraint to the problem."
@@ -235,13 +242,11 @@ class Structure:
         if last is pyo.Constraint.Skip:
             same = False
         elif first is pyo.Constraint.Skip:
-            same = not any(id(leaf) in self._starts for leaf in self._outline(last)[1])
+            same = not any(id(leaf) in self._starts for leaf in self.leaves(last))
         else:
-            (shape, leaves), (other_shape, others) = self._outline(last), self._outline(first)
-            same = shape == other_shape and all(
-                rules.same_leaf(self.first.get(id(leaf), leaf), other)
-                or (leaf is other and id(leaf) in self._constants)
-                for leaf, other in zip(leaves, others, strict=True)
+            table: dict = {}
+            same = self._outline(last, self.first, table) == self._outline(
+                first, self._constants, table
             )
         if not same:
             raise ModelError(
@@ -250,20 +255,12 @@ class Structure:
                 "value, and blocks such as ocp.IntegralCost or ocp.RateLimit to link instants."
             )
 
-    def _outline(self, result: Any) -> tuple[list, list]:
-        parts = result if isinstance(result, tuple | list) else [result]
-        shapes, leaves = [], []
-        shape: Any
-        for part in parts:
-            if isinstance(part, tuple):
-                shape, found = self._outline(part)
-            elif hasattr(part, "is_expression_type"):
-                shape, found = flatten(part, self._atoms)
-            else:
-                shape, found = [], [part]
-            shapes.append(shape)
-            leaves += found
-        return shapes, leaves
+    def _outline(self, result: Any, replaced: dict[int, Any], table: dict) -> Any:
+        if isinstance(result, tuple | list):
+            return [self._outline(part, replaced, table) for part in result]
+        if not hasattr(result, "is_expression_type") and not isinstance(result, Real):
+            return str(result)
+        return fingerprint(result, lambda leaf: replaced.get(id(leaf), leaf), table, self.atoms)
 
 
 def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
@@ -291,7 +288,7 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
     if value is None and role in ("control", "algebraic"):
         value = middle(*bounds) if member.in_force is None else member.in_force
     details = (member.in_force, member.nominal, declared.units, component.doc or "")
-    variable = Variable(name, role, data, value, bounds, free, *details)
+    variable = Variable(name, role, value, bounds, free, *details, data=data)
     if declared.source:
         origin = component.parent_block().find_component(declared.source)
         return replace(

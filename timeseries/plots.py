@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import curves
-from .trajectory import Series, Trajectory
+from .series import Series
 
 _COLOURS = {"state": "C0", "algebraic": "C2", "control": "C1", "disturbance": "C4", "delay": "C5"}
 SET_POINT: dict[str, Any] = {"color": "k", "linestyle": ":", "linewidth": 1.2}
@@ -37,17 +37,15 @@ def new_figure(size: tuple[float, float] | None = None) -> Figure:
     return plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
 
 
-def plot_trajectory(trajectory: Trajectory, shown: Sequence[Any] = ()) -> Figure:
-    """A panel for each variable; the members of an indexed one share theirs."""
-    known = {**trajectory.series, **trajectory.derived}
-    chosen = [name for target in shown for name in trajectory.members(target, known)]
+def plot_series(known: dict[str, Series], chosen: list[str], time_units: str) -> Figure:
+    """A panel for each `chosen` name, or each variable. An indexed one's members share theirs."""
     groups = _grouped(known, chosen or [name for name in known if known[name].role in _COLOURS])
     if not chosen and len(groups) > _MANY:
         kept = [name for group in groups.values() for name in group if _telling(known[name])]
         groups = _grouped(known, kept) or groups
-    figure, axes = panels(len(groups), label("time", trajectory.time_units))
+    figure, axes = panels(len(groups), label("time", time_units))
     for panel, (title, group) in zip(axes, groups.items(), strict=True):
-        _draw_group(panel, title, group, trajectory.derived)
+        _draw_group(panel, title, group, known)
     return figure
 
 
@@ -143,7 +141,7 @@ def _readable(units: str) -> str:
     return text.replace("**", "^").replace("*", " ")
 
 
-def _draw_group(panel: Axes, title: str, group: dict[str, Series], derived: Mapping) -> None:
+def _draw_group(panel: Axes, title: str, group: dict[str, Series], known: Mapping) -> None:
     for k, (name, series) in enumerate(group.items()):
         short = label(" ".join(re.findall(r"\[(.*?)\]", name)) if len(title) > _LONG else name)
         if len(group) == 1:
@@ -154,7 +152,7 @@ def _draw_group(panel: Axes, title: str, group: dict[str, Series], derived: Mapp
         else:
             colour = plt.get_cmap("viridis")(k / (len(group) - 1))
             draw(panel, series, color=colour, label=None if 0 < k < len(group) - 1 else short)
-    for k, aim in enumerate(filter(None, (derived.get(f"setpoint.{name}") for name in group))):
+    for k, aim in enumerate(filter(None, (known.get(f"setpoint.{name}") for name in group))):
         draw(panel, aim, label=None if k else "set point", **SET_POINT)
     draw_bounds(panel, {bound for series in group.values() for bound in series.bounds})
     name_panel(panel, title, series)

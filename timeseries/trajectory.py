@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -10,26 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import PPoly
 
 from . import archive, curves, display, names
 from .errors import ModelError
+from .series import Series
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-
-@archive.saved
-@dataclass(frozen=True)
-class Series:
-    """One quantity over time, with what a table or a plot says about it."""
-
-    role: str
-    curve: PPoly
-    units: str = ""
-    doc: str = ""
-    bounds: tuple[float, float] = (-math.inf, math.inf)
 
 
 @archive.saved
@@ -79,9 +66,11 @@ class Trajectory:
 
     def plot(self, *shown: Any) -> Figure:
         """Draw the named quantities, or all variables, with their bounds. Returns the figure."""
-        from .plots import plot_trajectory
+        from .plots import plot_series
 
-        return plot_trajectory(self, shown)
+        known = {**self.series, **self.derived}
+        chosen = [name for target in shown for name in self.members(target, known)]
+        return plot_series(known, chosen, self.time_units)
 
     def save(self, path: str | PathLike) -> None:
         """Write a file that `ocp.load` reads back exactly."""

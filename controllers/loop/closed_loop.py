@@ -15,7 +15,7 @@ from ...solvers.batch.sweep import sweeping
 from ...timeseries import curves, names
 from ...timeseries.errors import ModelError, choice, number, positive, warn, within_size
 from ...timeseries.readings import Ramp, Readings
-from ...timeseries.trajectory import Series
+from ...timeseries.series import Series
 from . import wiring
 from .plant import Plant
 from .record import LoopRun
@@ -81,8 +81,8 @@ class _Loop:
     ) -> None:
         self.plant, self.controllers, self.estimators = plant, controllers, estimators
         self.sensors, self.actuate, self.sees_actual = sensors, actuate, sees_actual
-        self.end, self.aliases = plant.scenario.end, plant.dynamics.structure.aliases
-        wiring.refuse_misfits(controllers, estimators, plant.dynamics.structure.time_units)
+        self.end, self.aliases = plant.scenario.end, plant.dynamics.aliases
+        wiring.refuse_misfits(controllers, estimators, plant.dynamics.time_units)
         self.times = _times(controllers, estimators, self.end)
         self.controls = [control.name for control in plant.dynamics.controls]
         self.commands: dict[str, float] = {}

@@ -11,7 +11,7 @@ from ...formulations.problem import OptimalControl
 from ...models.process import Process
 from ...solvers import progress
 from ...timeseries.errors import ModelError, SolveError
-from ...timeseries.trajectory import Series
+from ...timeseries.series import Series
 from .closed_loop import closed_loop, listed
 from .costs import problem_cost, squared_error
 from .record import LoopRun

@@ -51,7 +51,7 @@ def problem_cost(problem: OptimalControl, dt: float, run: LoopRun) -> float:
         total = program.cost_shares(Run(scenario, edges, points), samples[1:]).sum()
     for move in program.terms.moves:
         values = curves.inside(run.series[move.control].curve, samples, np.ones(1))[:, 0]
-        before = dynamics.structure.variables[move.control].in_force
+        before = dynamics.declared[move.control].in_force
         total += move.weight * np.sum(
             np.diff(values, prepend=values[0] if before is None else before) ** 2
         )

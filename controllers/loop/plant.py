@@ -51,7 +51,7 @@ class Plant:
     def values(self) -> dict[str, float]:
         """Every variable and named expression now, under the inputs so far."""
         found = dict(zip(self._names, self.point.tolist(), strict=False))
-        named = self.dynamics.structure.expressions
+        named = self.dynamics.expressions
         return found | dict(zip(named, self._named(self.point).tolist(), strict=True))
 
     def controls(self) -> dict[str, float]:

@@ -15,7 +15,7 @@ class Sensors:
     """The arguments are `closed_loop`'s. A call returns the measurements of this instant."""
 
     def __init__(self, plant: Plant, measure: Any, noise: Any, quantum: Any, seed: Any) -> None:
-        self._plant, self._structure = plant, plant.dynamics.structure
+        self._plant, self._dynamics = plant, plant.dynamics
         self._given, self._rng = (noise, quantum), np.random.default_rng(seed)
         self._errors: list[dict[str, float]] = []
         self._chosen = measure is not None
@@ -24,12 +24,12 @@ class Sensors:
         self._measure = measure if own else self._picking(measure)
 
     def _picking(self, measure: Any) -> Callable:
-        structure = self._structure
+        dynamics = self._dynamics
         if measure is None:
-            variables = structure.with_role("state") + structure.with_role("algebraic")
-            chosen = [*(variable.name for variable in variables), *structure.expressions]
+            variables = dynamics.with_role("state", "algebraic")
+            chosen = [*(variable.name for variable in variables), *dynamics.expressions]
         else:
-            chosen = names.several(measure, self._plant.values(), "variable", structure.aliases)
+            chosen = names.several(measure, self._plant.values(), "variable", dynamics.aliases)
         self.names = chosen
         return lambda t, values: {name: values[name] for name in chosen}
 
@@ -56,5 +56,5 @@ class Sensors:
         return self._chosen or any(name in each for each in self._errors)
 
     def _sizes(self, given: Any, known: Readings) -> dict[str, float]:
-        found = names.by_name(given or {}, known, "measurement", self._structure.aliases)
+        found = names.by_name(given or {}, known, "measurement", self._dynamics.aliases)
         return {n: v for n, v in found.items() if not_negative(v, f"The noise or quantum of '{n}'")}

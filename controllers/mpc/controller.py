@@ -91,7 +91,7 @@ class MPC(Controller):
         self._reader = self._reading(
             [state.name for state in dynamics.states],
             [variable.name for variable in dynamics.variables[dynamics.w.start :]],
-            [*dynamics.index, *dynamics.structure.expressions],
+            [*dynamics.index, *dynamics.expressions],
         )
         if self.schedule:  # which may read anything
             self.reads = None

@@ -20,7 +20,8 @@ from ...timeseries.errors import (
     whole,
     within_size,
 )
-from ...timeseries.trajectory import Series, Trajectory
+from ...timeseries.series import Series
+from ...timeseries.trajectory import Trajectory
 from ..base import Plan, StepError
 from ..feedback import OnLinearModel
 from .samples import block_edges

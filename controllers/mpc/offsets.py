@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...formulations.mesh import Mesh
-from ...solvers.dae.translate import Evaluator
+from ...solvers.functions import Evaluator
 from ...solvers.problem.ocp import Program
 from ...timeseries import curves
 from ...timeseries.errors import ModelError, warn

@@ -29,7 +29,7 @@ class Tuning:
         self.move_weights = [abs(move.weight) for move in program.terms.moves]
         self.bounds: dict[str, tuple[float, float]] = {}
         self.gain = _gain(offset_free or 0)
-        self._aliases = dynamics.structure.aliases
+        self._aliases = dynamics.aliases
 
     def update(
         self,

@@ -14,11 +14,11 @@ from ...models.declare import is_steady
 from ...models.roles import Free, middle
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.dae.points import by_name, first_point
-from ...solvers.dae.translate import Evaluator
+from ...solvers.functions import Evaluator
 from ...solvers.simulation.integrator import Integrator
-from ...solvers.simulation.runs import Run, Scenario
-from ...solvers.simulation.sensitivities import Variations
-from ...solvers.simulation.steady_solver import Rest
+from ...solvers.simulation.runs import Run, SimulationInputs
+from ...solvers.simulation.sensitivities import ForwardSensitivities
+from ...solvers.simulation.steady_solver import SteadyStateSolver
 from ...timeseries import curves, names, signals
 from ...timeseries.errors import DataError, SolveError, number
 
@@ -36,7 +36,7 @@ class Simulator:
         outputs = dynamics.named(measured)
         self.outputs = Evaluator(dynamics.point, outputs)
         self.integrator = Integrator(dynamics, outputs)
-        self.variations = Variations(dynamics, self.by, outputs)
+        self.variations = ForwardSensitivities(dynamics, self.by, outputs)
 
 
 class Experiment:
@@ -91,7 +91,7 @@ class Experiment:
             for v in varying
         ]
         self._inputs = dynamics.with_delays(tables, self.end)
-        variables = dynamics.structure.variables
+        variables = dynamics.declared
         before = {name: each for name, each in courses.items() if variables[name].in_force is None}
         self._point = first_point(dynamics, before, self._constants())
 
@@ -141,7 +141,7 @@ class Experiment:
             else:
                 self._point[k] = number(value, what)
         implied = any(x.implied for x in dynamics.states) and not given
-        self._rest = Rest(dynamics, resting, implied) if resting or implied else None
+        self._rest = SteadyStateSolver(dynamics, resting, implied) if resting or implied else None
 
     def _first(self, name: str) -> float | None:
         values = self.table[name].dropna() if name in self.table else ()
@@ -152,7 +152,9 @@ class Experiment:
         dynamics, integrator, point = self.dynamics, self.simulator.integrator, self._point.copy()
         point[self.simulator.places], point[list(self.free)] = parameters, starts
         self._start = point = self._rest.solve(point) if self._rest else point
-        scenario = Scenario(self.end, self._inputs, point[dynamics.p], point[: dynamics.z.stop])
+        scenario = SimulationInputs(
+            self.end, self._inputs, point[dynamics.p], point[: dynamics.z.stop]
+        )
         if self.run is None or dynamics.reduced.kept:
             run = integrator.explore(scenario)
             if not run.failure:
@@ -183,10 +185,9 @@ class Experiment:
 
 
 def _in_the_models_units(table: pd.DataFrame, dynamics: Dynamics) -> pd.DataFrame:
-    table, structure = table.copy(), dynamics.structure
-    wanted: Mapping[str, str] = {v.name: v.units for v in structure.variables.values()}
+    table, wanted = table.copy(), {name: v.units for name, v in dynamics.declared.items()}
     for name, written in table.attrs["units"].items():
-        own = structure.time_units if name == "time" else wanted.get(name, "")
+        own = dynamics.time_units if name == "time" else wanted.get(name, "")
         factor = units.factor(written, own)
         if factor is None:
             raise DataError(

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...models.process import Process
 from ...models.roles import Free
-from ...models.structure import Structure
 from ...solvers import progress, threads
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.dae.points import by_name
+from ...solvers.dae.translate import read_dynamics
 from ...timeseries import names
 from ...timeseries.errors import DataError, ModelError, SolveError, choice, interval, positive, warn
 from ...timeseries.tables.reading import experiments
@@ -39,7 +39,7 @@ def fit(
     """
     choice(between, ("step", "linear"), "between")
     with threads.exclusive, progress.showing():
-        dynamics = Dynamics(Structure(process))
+        dynamics = read_dynamics(process)
         tables, outputs = _read(dynamics, data)
         parameters, unknown = _initial_states(dynamics, parameters)
         ranges = _ranges(dynamics, parameters, bounds, tables)
@@ -85,17 +85,16 @@ def _initial_states(dynamics: Dynamics, parameters: Any) -> tuple[Any, dict[str,
 
 def _read(dynamics: Dynamics, data: Any) -> tuple[list, list[str]]:
     """The tables under the process's own names, and the names of what they measure."""
-    structure = dynamics.structure
-    tables = experiments(data, [*structure.variables, *structure.expressions, *structure.aliases])
-    tables = [table.rename(columns=structure.aliases) for table in tables]
-    computed = [v.name for v in dynamics.states + structure.with_role("algebraic")]
+    tables = experiments(data, [*dynamics.declared, *dynamics.expressions, *dynamics.aliases])
+    tables = [table.rename(columns=dynamics.aliases) for table in tables]
+    computed = [v.name for v in dynamics.with_role("state", "algebraic")]
     present = {name for table in tables for name in table if table[name].notna().any()}
-    return tables, [name for name in [*computed, *structure.expressions] if name in present]
+    return tables, [name for name in [*computed, *dynamics.expressions] if name in present]
 
 
 def _ranges(dynamics: Dynamics, parameters: Any, bounds: Any, tables: list) -> dict[str, tuple]:
     """The lower bound, the upper bound and the guess of each parameter to fit."""
-    known, aliases = {p.name: p for p in dynamics.parameters}, dynamics.structure.aliases
+    known, aliases = {p.name: p for p in dynamics.parameters}, dynamics.aliases
     if parameters is None:
         parameters = [name for name, parameter in known.items() if parameter.free]
         parameters = parameters or [n for n in known if all(n not in table for table in tables)]
@@ -112,7 +111,7 @@ def _ranges(dynamics: Dynamics, parameters: Any, bounds: Any, tables: list) -> d
 
 
 def _roots(dynamics: Dynamics, weights: Mapping, outputs: list[str]) -> np.ndarray:
-    given = names.by_name(weights, outputs, "measured quantity", dynamics.structure.aliases)
+    given = names.by_name(weights, outputs, "measured quantity", dynamics.aliases)
     return np.sqrt([positive(given.get(name, 1), f"The weight of '{name}'") for name in outputs])
 
 

@@ -57,15 +57,14 @@ def doubts(runs: list[Experiment], groups: list[list[str]]) -> list[str]:
 
 
 def _unused(run: Experiment) -> list[str]:
-    structure = run.dynamics.structure
-    known = {"time", *structure.variables, *structure.expressions}
+    known = {"time", *run.dynamics.declared, *run.dynamics.expressions}
     return [name for name in run.table if name not in known]
 
 
 def _other_time(run: Experiment) -> str:
     """A doubt if the process has no units of time, and a variable's are not the file's."""
-    structure, written = run.dynamics.structure, run.table.attrs["units"].get("time", "")
-    for variable in structure.variables.values() if not structure.time_units else ():
+    dynamics, written = run.dynamics, run.table.attrs["units"].get("time", "")
+    for variable in dynamics.variables if not dynamics.time_units else ():
         for unit in re.findall(r"\b(?:s|min|h|hr|d|day)\b", variable.units):
             if units.factor(written, unit) not in (1, None):
                 return (

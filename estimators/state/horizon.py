@@ -54,7 +54,7 @@ class MHE(EKF):
 
     def _watch(self) -> None:
         model, dynamics = self._model, self._model.dynamics
-        variables = [dynamics.variables[k] for k in model.places] + dynamics.algebraics
+        variables = [*(dynamics.variables[k] for k in model.places), *dynamics.algebraics]
         bounds = {v.name: (v.role == "parameter" and v.free) or v.bounds for v in variables}
         given = names.by_name(self._given or {}, bounds, "unknown", model.aliases)
         bounds |= {name: interval(pair, f"'{name}'") for name, pair in given.items()}

@@ -46,7 +46,7 @@ class EKF:
             self._noise = None if noise is None else self._deviations(noise, self.names, "noise")
             self._doubt = self._deviations(initial_error or {}, self.names, "initial_error")
             self._watch()
-        self.reads, self.time_units = list(self.measured), model.dynamics.structure.time_units
+        self.reads, self.time_units = list(self.measured), model.dynamics.time_units
         self._variances = np.square(list(self.measured.values()))
         self.reset()
 

@@ -41,7 +41,7 @@ class OnlineFit:
         if not model.estimated:
             raise ModelError("Nothing is estimated. Name a parameter or a disturbance.")
         self._states = [state.name for state in model.dynamics.states]
-        self.reads, self.time_units = self._states, model.dynamics.structure.time_units
+        self.reads, self.time_units = self._states, model.dynamics.time_units
         given = names.by_name(weights or {}, self._states, "state", model.aliases)
         self._roots = np.sqrt(
             [positive(given.get(x, 1), f"The weight of '{x}'") for x in self._states]

@@ -29,7 +29,7 @@ class Predictor:
         with threads.exclusive:
             self._model = Sampled(process, (), initial, parameters)
             self._model.watch([])
-        self.time_units = self._model.dynamics.structure.time_units
+        self.time_units = self._model.dynamics.time_units
         self.reset()
 
     def reset(self) -> None:

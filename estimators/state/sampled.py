@@ -8,12 +8,12 @@ import numpy as np
 
 from ...models.process import Process
 from ...models.structure import Structure
-from ...solvers.dae.dynamics import Dynamics
 from ...solvers.dae.points import by_name
-from ...solvers.dae.translate import Evaluator, column
+from ...solvers.dae.translate import Translator
+from ...solvers.functions import Evaluator, column
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, named_expressions
-from ...solvers.simulation.sensitivities import Variations
+from ...solvers.simulation.sensitivities import ForwardSensitivities
 from ...solvers.simulation.simulate import starting_point
 from ...timeseries import curves, names
 from ...timeseries.errors import ModelError, SolveError, number
@@ -37,7 +37,7 @@ class Sampled:
                 names.members(target, offsets, "offset of a state")
         self.estimated = names.several(estimate, known, "parameter or disturbance", self.aliases)
         used = [offsets[name] for name in self.estimated if name in offsets]
-        self.dynamics = dynamics = Dynamics(structure, used)
+        self.dynamics = dynamics = Translator(structure, used).dynamics
         for delay in [delay for delay in dynamics.delays if delay.source in self.estimated]:
             raise ModelError(f"'{delay.name}' delays '{delay.source}'. Estimate it undelayed.")
         self.names = [state.name for state in dynamics.states] + self.estimated
@@ -46,7 +46,7 @@ class Sampled:
         self.known = dict.fromkeys([*dynamics.index, *structure.expressions])
         self._named = named_expressions(dynamics)
         self._integrator = Integrator(dynamics, column([]))
-        self._shown = [v.name for v in dynamics.states + structure.with_role("algebraic")]
+        self._shown = [v.name for v in dynamics.with_role("state", "algebraic")]
 
     def _first_point(self, initial: Any, parameters: Any) -> np.ndarray:
         dynamics, guesses = self.dynamics, {}
@@ -64,7 +64,7 @@ class Sampled:
         """Choose the variables and named expressions that `observe` gives."""
         expressions = self.dynamics.named(outputs)
         self._outputs = Evaluator(self.dynamics.point, expressions)
-        self._variations = Variations(
+        self._variations = ForwardSensitivities(
             self.dynamics, self.places[self.dynamics.x.stop :].tolist(), expressions
         )
 
@@ -160,5 +160,5 @@ class Sampled:
         """States, algebraics, what is estimated and the named expressions, by name."""
         index, values = self.dynamics.index, point.tolist()
         found = Readings({name: values[index[name]] for name in self._shown + self.estimated})
-        found |= zip(self.dynamics.structure.expressions, self._named(point).tolist(), strict=True)
+        found |= zip(self.dynamics.expressions, self._named(point).tolist(), strict=True)
         return found

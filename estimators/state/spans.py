@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...solvers.dae.dynamics import Dynamics
-from ...solvers.simulation.runs import Scenario
+from ...solvers.simulation.runs import SimulationInputs
 from ...timeseries import curves
 from ...timeseries.signals import Signal, values_at
 
 
 @dataclass(frozen=True, eq=False)
-class Span(Scenario):
+class Span(SimulationInputs):
     """A scenario that is known as its points at the nodes of the pieces between `cuts`."""
 
     cuts: np.ndarray
@@ -65,7 +65,7 @@ class History:
         return np.concatenate([[], *own.values(), *late])
 
     def _delayed(self, delay: Any, times: np.ndarray) -> np.ndarray:
-        source = self.dynamics.structure.variables[delay.source]
+        source = self.dynamics.declared[delay.source]
         found = values_at(source.value, np.maximum(times, self.start))
         for since, until, given in self._past:
             if delay.source in given:

@@ -10,7 +10,7 @@ from pyomo.core.expr.visitor import replace_expressions
 from ...timeseries import names
 from ...timeseries.errors import ModelError
 from ..declare import declare, derivative_name
-from ..expressions import flatten
+from ..expressions import Walker, leaves, operator_name
 from ..roles import Algebraic, Control, Disturbance, Parameter, State
 from .reading import Reading
 from .survey import Item, value_of
@@ -118,13 +118,16 @@ class _Writer:
 
     def _known(self, formula: Any) -> Any:
         """The formula with numbers for the constants that no equation uses, or else None."""
-        shape, leaves = flatten(formula)
-        if formula is None or any(step and step[0].startswith("external") for step in shape):
+        if formula is None or Walker(lambda _: False, _is_external, lambda _: True)(formula):
             return None
         numbers = {}
-        for leaf in leaves:
+        for leaf in leaves(formula):
             if id(leaf) in self.survey.where and id(leaf) not in self.at[1]:
                 numbers[id(leaf)] = value_of(leaf) if leaf.is_fixed() else None
                 if numbers[id(leaf)] is None or self.survey.where[id(leaf)][0].timed:
                     return None
         return replace_expressions(formula, numbers)
+
+
+def _is_external(node: Any, operands: list[bool]) -> bool:
+    return any(operands) or operator_name(node).startswith("external")

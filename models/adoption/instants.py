@@ -9,8 +9,8 @@ from pyomo.core.expr.visitor import replace_expressions
 
 from ...timeseries import names
 from ...timeseries.errors import ModelError
-from ..expressions import flatten
-from ..rules import quietly, same_leaf
+from ..expressions import fingerprint, leaves
+from ..rules import quietly
 from .survey import Item, Survey
 
 # What Pyomo and NumPy say when a rule needs a number for the time.
@@ -77,14 +77,12 @@ class Instants:
 
     def times(self, expression: Any) -> set[float]:
         """The times of the members that an expression uses."""
-        found = (
-            self.survey.where.get(id(leaf), (None, None))[1] for leaf in flatten(expression).leaves
-        )
+        found = (self.survey.where.get(id(leaf), (None, None))[1] for leaf in leaves(expression))
         return {time for time in found if time is not None}
 
     def from_start(self, expression: Any) -> Any:
         """An expression of the first point, in terms of the last."""
-        found = {id(leaf): self.survey.where.get(id(leaf)) for leaf in flatten(expression).leaves}
+        found = {id(leaf): self.survey.where.get(id(leaf)) for leaf in leaves(expression)}
         return replace_expressions(expression, {k: v[0].last for k, v in found.items() if v})
 
     def _with_time(self, item: Item) -> Any:
@@ -98,7 +96,7 @@ class Instants:
         try:
             with quietly():
                 result = rule(component.parent_block(), index if rest else self.time)
-                leaves = flatten(result).leaves
+                used = leaves(result)
         except Exception as error:
             if isinstance(error, _SwitchError) or any(text in str(error) for text in _NUMERIC):
                 raise ModelError(
@@ -107,20 +105,19 @@ class Instants:
                     "disturbances=...."
                 ) from error
             return None  # the rule cannot be called like this, so its results must speak
-        return result if any(leaf is self.time for leaf in leaves) else None
+        return result if any(leaf is self.time for leaf in used) else None
 
     def _same(self, last: Any, other: Any, time: Any) -> bool:
         """Whether two members differ only in the time at which they take each quantity."""
-        (shape, leaves), (other_shape, others) = flatten(last.expr), flatten(other.expr)
-        for leaf, theirs in zip(leaves, others, strict=False):
-            item, when = self.survey.where.get(id(leaf), (None, None))
-            if when == self.survey.last and item:
-                leaf = item.points.get(time)
-            elif when not in (None, self.survey.first):
-                return False
-            if not same_leaf(leaf, theirs):
-                return False
-        return shape == other_shape
+        survey, table = self.survey, dict[Any, int]()
+
+        def then(leaf: Any) -> Any:
+            item, when = survey.where.get(id(leaf), (None, None))
+            if when == survey.last and item:
+                return item.points.get(time)
+            return leaf if when in (None, survey.first) else "at another time"
+
+        return fingerprint(last.expr, then, table) == fingerprint(other.expr, lambda x: x, table)
 
 
 def active(constraint: Any) -> bool:

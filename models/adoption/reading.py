@@ -10,11 +10,12 @@ from pyomo.dae import DerivativeVar
 
 from ...timeseries import names
 from ...timeseries.errors import ModelError
-from ..expressions import flatten
+from ..expressions import leaves
+from ..matching import Matching
 from ..roles import Free, Implied
 from .instants import Instants, active
 from .survey import Item, Survey, value_of, varying_rule
-from .system import Matching, Quantity, System
+from .system import Quantity, System
 
 
 class Reading:
@@ -37,8 +38,8 @@ class Reading:
         chosen = self._named(controls, "variable for a control")
         given = self._named(disturbances, "variable for a disturbance")
         formulas = [*self.system.equations.values(), *self.limits.values(), *self.starts.values()]
-        leaves = [leaf for formula in formulas for leaf in flatten(formula).leaves]
-        used = {self._item(leaf) for leaf in leaves} | chosen.keys() | given.keys()
+        used = {self._item(leaf) for formula in formulas for leaf in leaves(formula)}
+        used |= chosen.keys() | given.keys()
         for item in survey.items:
             fixed = item.ctype is pyo.Var and item.timed and item.last.fixed
             if item in used or (fixed and item.last.value is not None):
@@ -86,8 +87,8 @@ class Reading:
                 self.starts[item.name] = self.instants.from_start(formula)
                 return
             if data.equality:
-                leaves = flatten(formula).leaves
-                self._timeless.add([id(x) for x in leaves if self._item(x) and not x.is_fixed()])
+                free = [id(x) for x in leaves(formula) if self._item(x) and not x.is_fixed()]
+                self._timeless.add(free)
         if item.last.equality and not isinstance(formula, EqualityExpression):
             formula = formula.args[1] == formula.args[0]
         (self.system.equations if item.last.equality else self.limits)[item.name] = formula
@@ -188,7 +189,7 @@ class Reading:
 
     def _choose_starts(self) -> None:
         """Keep the conditions that decide a state. One on an algebraic may be a placeholder."""
-        system, matching = self.system, self.system.match()[0]
+        system, matching = self.system, self.system.match()
         for quantity in system.quantities.values():
             if quantity.role == "algebraic" and quantity.rate and "initial" in quantity.arguments:
                 value = quantity.arguments.pop("initial")

@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import differentiate
 
 from ...timeseries.errors import ModelError
-from ..expressions import flatten
+from ..expressions import leaves
+from ..matching import Matching
 
 
 @dataclass(eq=False)
@@ -19,33 +20,6 @@ class Quantity:
     data: Any
     arguments: dict[str, Any] = field(default_factory=dict)
     rate: "Quantity | None" = None
-
-
-class Matching:
-    """Pairs equations with unknowns as they are added, so that earlier equations keep one."""
-
-    def __init__(self) -> None:
-        self.uses: list[list] = []
-        self.equation_of: dict[Any, int] = {}
-
-    def add(self, unknowns: list) -> set[int]:
-        """Add an equation. If no unknown is left for it, returns those that it conflicts with."""
-        self.uses.append(unknowns)
-        waiting, came_from = [len(self.uses) - 1], {}
-        given_up: dict[int, Any] = {waiting[0]: None}
-        for equation in waiting:
-            for unknown in self.uses[equation]:
-                if unknown in came_from:
-                    continue
-                came_from[unknown] = equation
-                if unknown not in self.equation_of:
-                    while unknown is not None:
-                        self.equation_of[unknown] = came_from[unknown]
-                        unknown = given_up[came_from[unknown]]
-                    return set()
-                waiting.append(self.equation_of[unknown])
-                given_up[waiting[-1]] = unknown
-        return set(waiting)
 
 
 class System:
@@ -62,16 +36,12 @@ class System:
 
     def used(self, expression: Any, *roles: str) -> list[Quantity]:
         """The quantities with these roles in an expression."""
-        found = (self.quantities.get(id(leaf)) for leaf in flatten(expression).leaves)
+        found = (self.quantities.get(id(leaf)) for leaf in leaves(expression))
         return list(dict.fromkeys(each for each in found if each and each.role in roles))
 
-    def match(self) -> tuple[Matching, list[list[str]]]:
-        """The equations paired with algebraics and derivatives, and each group that conflicts."""
-        matching, names = Matching(), list(self.equations)
-        groups = [
-            matching.add(self.used(e, "algebraic", "derivative")) for e in self.equations.values()
-        ]
-        return matching, [[names[k] for k in sorted(group)] for group in groups if group]
+    def match(self) -> Matching:
+        """The equations paired with algebraics and derivatives."""
+        return Matching(self.used(e, "algebraic", "derivative") for e in self.equations.values())
 
     def reduce_index(self) -> None:
         """Differentiate equations that tie states together, and make one of those an algebraic.
@@ -82,9 +52,10 @@ class System:
         unknowns = [q for q in self.quantities.values() if q.role in ("algebraic", "derivative")]
         lowered = len(self.equations) == len(unknowns)
         while lowered:
-            lowered = any(map(self._lower, self.match()[1]))
+            lowered = any(map(self._lower, self.match().conflicts))
 
-    def _lower(self, group: list[str]) -> bool:
+    def _lower(self, conflict: set[int]) -> bool:
+        group = [name for k, name in enumerate(self.equations) if k in conflict]
         equations = [self.equations[name] for name in group]
         states = [state for equation in equations for state in self.used(equation, "state")]
         if not states or any(self.used(equation, "derivative") for equation in equations):

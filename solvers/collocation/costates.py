@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from ...timeseries import curves
-from ...timeseries.trajectory import Series
-from ..dae.translate import Evaluator
+from ...timeseries.series import Series
+from ..functions import Evaluator
 from ..problem.ocp import Program
 from .transcription import Iterate
 

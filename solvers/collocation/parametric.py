@@ -11,7 +11,7 @@ from ...controllers.base import Plan
 from ...formulations.mesh import Mesh
 from ...timeseries.names import listing
 from ...timeseries.trajectory import Trajectory
-from ..dae.translate import column
+from ..functions import column
 from ..nlp.ipopt import Result, scale_multipliers
 from ..problem.ocp import Program
 from ..problem.planning import Numbers, first_guess, load, prediction

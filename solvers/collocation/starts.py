@@ -7,10 +7,10 @@ import numpy as np
 from ...models.structure import Variable
 from ...timeseries import curves, signals
 from ..problem.ocp import Program
-from ..simulation.runs import Run, Scenario
+from ..simulation.runs import Run, SimulationInputs
 
 
-def guessed_scenario(program: Program) -> Scenario:
+def guessed_scenario(program: Program) -> SimulationInputs:
     """The scenario that the user's guesses describe."""
     dynamics, guess = program.dynamics, program.guess
     controls = []
@@ -109,7 +109,7 @@ def _usable(program: Program, run: Run, sizes: np.ndarray) -> bool:
     return not np.any((states.max(axis=0) > 1e3 * early) & (early > 0))
 
 
-def _held(program: Program, scenario: Scenario) -> Run:
+def _held(program: Program, scenario: SimulationInputs) -> Run:
     edges = scenario.edges(np.linspace(0, scenario.end, 11))
     return Run(scenario, edges, scenario.points(program.dynamics, edges))
 
@@ -129,7 +129,7 @@ def _within_range(program: Program, share: float) -> list[float]:
     return values
 
 
-def _with_controls(program: Program, values: list[float]) -> Scenario:
+def _with_controls(program: Program, values: list[float]) -> SimulationInputs:
     scenario = guessed_scenario(program)
     controls = [curves.constant(value, scenario.end) for value in values]
     return program.scenario(scenario.end, controls, scenario.parameters, scenario.start)

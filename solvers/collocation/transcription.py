@@ -9,7 +9,7 @@ import numpy as np
 from ...formulations.mesh import Mesh
 from ...timeseries import curves
 from ..dae.graphs import lift_abs
-from ..dae.translate import column, has_kinks
+from ..functions import column, has_kinks
 from ..nlp.assembly import Kernel
 from ..nlp.ipopt import Result
 from ..problem.ocp import Answer, Program

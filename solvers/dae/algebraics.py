@@ -6,11 +6,11 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from ..functions import Evaluator
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import run_ipopt
 from .dynamics import Dynamics
 from .sizes import Sensitivity, Sizes
-from .translate import Evaluator
 
 
 class RootFinder:

@@ -7,14 +7,14 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.names import listing
+from ..functions import Evaluator, column
 from .dynamics import Dynamics
-from .translate import Evaluator, column
 
 
 def equations(dynamics: Dynamics) -> list[tuple[str, ca.SX]]:
     """Each equation's description and expression."""
     names = [f"The equation of '{state.name}'" for state in dynamics.states]
-    names += [f"'{equation.name}'" for equation in dynamics.equations]
+    names += [f"'{equation}'" for equation in dynamics.equations]
     return list(zip(names, ca.vertsplit(column([dynamics.ode, dynamics.algebra])), strict=True))
 
 
@@ -64,9 +64,7 @@ def explain_stop(dynamics: Dynamics, point: np.ndarray, width: float, flag: str)
         failed = np.flatnonzero(~np.isfinite(filled[0, dynamics.z])).tolist()
         suspects = failed[:1] or [k - dynamics.z.start for k in reduced.kept]
         unknown = listing([f"'{dynamics.algebraics[k].name}'" for k in suspects], most=5)
-        given = listing(
-            [f"'{dynamics.equations[reduced.paired[k]].name}'" for k in suspects], most=5
-        )
+        given = listing([f"'{dynamics.equations[reduced.paired[k]]}'" for k in suspects], most=5)
         return (
             f"The equations {given} cannot be solved for {unknown} {when}. "
             "Give a guess near the solution, and check that there is one; ocp.diagnose may tell."

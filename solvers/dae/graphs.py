@@ -7,8 +7,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from ..functions import column
 from .dynamics import Dynamics
-from .translate import column
 
 Range = tuple[float, float]
 _ANY = (-math.inf, math.inf)

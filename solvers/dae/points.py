@@ -1,6 +1,6 @@
 """Values that a caller gives by name, as a point of the dynamics."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,18 @@ from .dynamics import Dynamics
 
 
 def by_name(
-    dynamics: Dynamics, given: Mapping | None, variables: list[Variable], kind: str
+    dynamics: Dynamics, given: Mapping | None, variables: Sequence[Variable], kind: str
 ) -> dict[str, Any]:
     """What the caller gives, under the name of each scalar variable."""
     known = dict.fromkeys(variable.name for variable in variables)
     for target in given if isinstance(given, Mapping) else ():
-        other = dynamics.structure.variables.get(target) if isinstance(target, str) else None
+        other = dynamics.declared.get(target) if isinstance(target, str) else None
         if other and other.name not in known and other.role not in kind:
             raise ModelError(
                 f"There is no {kind} named '{target}', which is one of the {other.role}s. "
                 f"Give it among those, or use one of: {names.listing(known) or 'none'}."
             )
-    return {} if given is None else names.by_name(given, known, kind, dynamics.structure.aliases)
+    return {} if given is None else names.by_name(given, known, kind, dynamics.aliases)
 
 
 def first_point(
@@ -43,6 +43,6 @@ def first_point(
         elif variable.value is None:
             point[k] = middle(*variable.bounds)
         else:
-            point[k] = dynamics.structure.before_start(variable)
+            point[k] = variable.before_start
     point[dynamics.x0] = point[dynamics.x]
     return point

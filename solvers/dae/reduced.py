@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from .translate import Evaluator, column, has_kinks
+from ..functions import Evaluator, column, has_kinks
 
 # The formulas of a loop make the Jacobian dense, which beyond this size costs more than it saves.
 _LARGEST_LOOP = 100

@@ -4,8 +4,8 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ..functions import Evaluator, column
 from .dynamics import Dynamics
-from .translate import Evaluator, column
 
 _SAMPLES = 31
 

@@ -1,17 +1,29 @@
-"""From Pyomo expressions to CasADi's, and from CasADi's to numbers."""
+"""From a Pyomo process to its dynamics in CasADi's terms."""
 
+import math
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from ...models.expressions import Shape
+from ...models.expressions import Walker, operator_name
+from ...models.process import Process
+from ...models.structure import Structure, Variable
 from ...timeseries.errors import ModelError
+from ..functions import column
+from .dynamics import ORDER, Dynamics, NamedExpression
+from .reduced import solve_linear
 
-_KINKS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO, ca.OP_FLOOR, ca.OP_CEIL}
+# The inverse of a larger mass matrix would make collocation's equations too dense.
+_LARGEST_MASS = 30
 _SAME_NAME = "exp log log10 sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 
 _OPERATORS: dict[str, Callable] = {
@@ -46,70 +58,146 @@ def operation(name: str, what: str) -> Callable:
     return _OPERATORS[name]
 
 
-def build(shape: Shape, leaves: Sequence[ca.SX], what: str) -> ca.SX:
-    """The CasADi expression with this shape and these leaves. `what` names it in errors."""
-    stack: list[ca.SX] = []
-    remaining = list(leaves)
-    for step in reversed(shape):
-        if step is None:
-            stack.append(remaining.pop())
-            continue
-        name, count = step
-        stack.append(operation(name, what)(*[stack.pop() for _ in range(count)]))
-    return stack.pop()
+def read_dynamics(process: Process) -> Dynamics:
+    """The dynamics of a process."""
+    return Translator(Structure(process)).dynamics
 
 
-def column(parts: Sequence[Any]) -> ca.SX:
-    """Expressions stacked in a dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+class Translator:
+    """Turns a process into `dynamics`, and its Pyomo expressions into ones of their point.
 
+    `references` are signals that the process does not declare.
+    """
 
-def has_kinks(point: ca.SX, expressions: ca.SX) -> bool:
-    """Whether expressions use abs, a condition or the like."""
-    function = ca.Function("kinks", [point], [expressions])
-    return any(function.instruction_id(k) in _KINKS for k in range(function.n_instructions()))
+    def __init__(self, structure: Structure, references: Sequence[Variable] = ()) -> None:
+        self.structure = structure
+        variables = [*structure.variables.values(), *references]
+        symbols = self._symbols = {id(v.data): ca.SX.sym(v.name) for v in variables}
+        states, time = structure.with_role("state"), ca.SX.sym("time")
+        initial = {id(structure.first[id(x.data)]): ca.SX.sym(f"{x.name}(0)") for x in states}
+        origins = [symbols[id(v.data)] for v in references if v.role == "origin"]
+        symbols |= initial | {id(structure.time): sum(origins, time)}
+        symbols[id(structure.first[id(structure.time)])] = ca.SX(0)
+        self._forget()
+        implicit, equations = self._invert_masses(*self._solve_for_derivatives())
+        rates = {name: symbols[id(rate)] for name, rate in structure.derivatives.items()}
+        for offset in [variable for variable in references if variable.role == "offset"]:
+            rates[offset.source] = rates[offset.source] + symbols[id(offset.data)]
+        variables = sorted(variables + implicit, key=lambda variable: ORDER[variable.role])
+        point = column([*(symbols[id(v.data)] for v in variables), *initial.values(), time])
+        self.dynamics = Dynamics(
+            tuple(variables),
+            point,
+            ode=column(list(rates.values())),
+            algebra=self._residuals(equations),
+            equations=tuple(equations),
+            expressions={n: self._named(data, n) for n, data in structure.expressions.items()},
+            initial_conditions=[(n, self._residual(e, n), d) for n, e, d in structure.starts],
+            aliases=structure.aliases,
+            time_units=structure.time_units,
+        )
+        self.dynamics.reduced  # noqa: B018  (refuses equations that do not pair off)
 
+    def __call__(self, expression: Any, name: str) -> ca.SX:
+        """A Pyomo expression of one instant, which errors call `name`."""
+        self._name = name
+        return self._walk(expression)
 
-class Evaluator:
-    """Evaluates expressions at many points, each a vector along an array's last axis."""
+    def _forget(self) -> None:
+        """Drop what was translated so far, as it is out of date once a symbol is redefined."""
+        atoms = self.structure.atoms
+        self._walk = Walker(self._leaf, self._operation, lambda node: id(node) not in atoms)
 
-    def __init__(self, point: ca.SX, expressions: ca.SX) -> None:
-        self.expressions = expressions
-        self.function = ca.Function("evaluate", [point], [ca.densify(ca.vec(expressions))])
-        self._size = self.function.nnz_out(0)
-        self._mapped: tuple = (0,)
+    def _operation(self, node: Any, operands: list[ca.SX]) -> ca.SX:
+        return operation(operator_name(node), f"'{self._name}'")(*operands)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        points = np.ascontiguousarray(points, dtype=float)
-        values = np.empty((*points.shape[:-1], self._size))
-        if values.size:
-            # A buffer spares the copy into CasADi's own matrices, which takes longer than the work.
-            count = points[..., 0].size
-            if self._mapped[0] != count:
-                self._mapped = count, *self.function.map(count).buffer()
-            _, buffer, run = self._mapped
-            buffer.set_arg(0, points.reshape(-1).data)
-            buffer.set_res(0, values.reshape(-1).data)
-            run()
-        return values
+    def _residual(self, equation: Any, name: str) -> ca.SX:
+        return self(equation.args[0], name) - self(equation.args[1], name)
 
+    def _residuals(self, equations: list[str]) -> ca.SX:
+        return column([self._residual(self.structure.equations[n].expr, n) for n in equations])
 
-class Call:
-    """A function bound to arrays of its nonzeros, for calls that cost no more than the work."""
+    def _named(self, data: Any, name: str) -> NamedExpression:
+        try:
+            return NamedExpression(self(data, name), data.parent_component().doc or "")
+        except ModelError as error:
+            return NamedExpression(None, fault=str(error))
 
-    def __init__(self, function: ca.Function) -> None:
-        self._buffer, self._run = function.buffer()
-        self.inputs = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
-        self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
-        for k, array in enumerate(self.inputs):
-            self._buffer.set_arg(k, array.data)
-        for k, array in enumerate(self.outputs):
-            self._buffer.set_res(k, array.data)
-        self.stats = self._buffer.stats
+    def _leaf(self, leaf: Any) -> ca.SX:
+        name = self._name
+        if id(leaf) in self._symbols:
+            return self._symbols[id(leaf)]
+        if type(leaf) not in native_types and leaf.is_potentially_variable():
+            if leaf.model() is not self.structure.process:
+                raise ModelError(
+                    f"'{name}' uses '{leaf.name}' of another process. Take every component from "
+                    "the rule's own first argument; an attached process is a copy."
+                )
+            if not leaf.is_fixed():
+                raise ModelError(
+                    f"'{name}' uses '{leaf.name}', a single point of time. Index it with the "
+                    "rule's t; only a state's initial value, m.x[0], may be used besides."
+                )
+        value = pyo.value(leaf, exception=False)
+        if value is None or math.isnan(value):
+            culprit = f"'{leaf.name}'" if hasattr(leaf, "name") else "a number"
+            raise ModelError(
+                f"'{name}' uses {culprit} that is {'without a value' if value is None else 'NaN'}. "
+                "Give it a finite value."
+            )
+        return ca.SX(float(value))
 
-    def __call__(self, *inputs: Any) -> list[np.ndarray]:
-        """The outputs, which the next call overwrites. Inputs that are left out stay as set."""
-        for array, value in zip(self.inputs, inputs, strict=False):
-            array[:] = value
-        self._run()
-        return self.outputs
+    def _solve_for_derivatives(self) -> tuple[list[Variable], list]:
+        """Define the explicit derivatives. Returns the implicit ones and the other equations."""
+        structure = self.structure
+        rates = {id(rate): name for name, rate in structure.derivatives.items()}
+        explicit = {}
+        for equation, data in structure.equations.items():
+            left, right = data.expr.args
+            left, right = (left, right) if id(left) in rates else (right, left)
+            if id(left) in rates and id(left) not in explicit:
+                needs = {id(leaf) for leaf in structure.leaves(right)} & rates.keys()
+                explicit[id(left)] = equation, needs, right
+        implicit, used = [], set()
+        while rates:
+            # Derivatives may be written in terms of each other; a cycle makes one implicit.
+            ready = [key for key in rates if key not in explicit]
+            ready = ready or [key for key in rates if not explicit[key][1] & rates.keys()]
+            for key in ready or [next(iter(rates))]:
+                name = rates.pop(key)
+                if ready and key in explicit:
+                    equation, _, right = explicit[key]
+                    self._symbols[key] = self(right, equation)
+                    used.add(equation)
+                else:
+                    rate = Variable(f"d{name}/dt", "derivative", 0.0, source=name)
+                    self._symbols[key] = ca.SX.sym(rate.name)
+                    implicit.append(replace(rate, data=structure.derivatives[name]))
+        return implicit, [equation for equation in structure.equations if equation not in used]
+
+    def _invert_masses(self, implicit: list[Variable], equations: list) -> tuple[list, list]:
+        """Define the derivatives that a small constant matrix ties. Returns what is left."""
+        if not implicit or not equations:
+            return implicit, equations
+        rates = column([self._symbols[id(rate.data)] for rate in implicit])
+        residuals = self._residuals(equations)
+        incidence = sparse.csr_matrix(ca.DM.ones(ca.jacobian_sparsity(residuals, rates)).sparse())
+        links = sparse.bmat([[None, incidence], [incidence.T, None]])
+        of_row, of_rate = np.split(csgraph.connected_components(links)[1], [len(equations)])
+        values, solved = ca.SX(rates), set()
+        for group in set(of_rate.tolist()):
+            rows, columns = (np.flatnonzero(each == group).tolist() for each in (of_row, of_rate))
+            if len(rows) == len(columns) <= _LARGEST_MASS:
+                constant = not ca.symvar(ca.jacobian(residuals[rows], rates[columns]))
+                found = solve_linear(rates[columns], residuals[rows]) if constant else None
+                if found is not None:
+                    values[columns] = found
+                    solved.add(group)
+        keys = [id(rate) for rate in self.structure.derivatives.values()]
+        defined = ca.substitute([self._symbols[key] for key in keys], [rates], [values])
+        self._symbols |= zip(keys, defined, strict=True)
+        self._forget()
+        return (
+            [rate for rate, group in zip(implicit, of_rate, strict=True) if group not in solved],
+            [each for each, group in zip(equations, of_row, strict=True) if group not in solved],
+        )

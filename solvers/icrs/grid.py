@@ -10,7 +10,7 @@ from ...formulations.collocation import START_ELEMENTS
 from ...timeseries.errors import ModelError, within_size
 from ...timeseries.names import listing
 from ..problem.ocp import Program
-from ..simulation.runs import Scenario
+from ..simulation.runs import SimulationInputs
 
 # Two knots this close, as a share of the horizon, make a jump.
 LEAST_GAP = 1e-6
@@ -118,7 +118,7 @@ def control_curves(grid: Grid, point: np.ndarray) -> list[PPoly]:
     return found
 
 
-def to_point(grid: Grid, scenario: Scenario, states: int) -> np.ndarray:
+def to_point(grid: Grid, scenario: SimulationInputs, states: int) -> np.ndarray:
     """The point on equal pieces that is nearest to a scenario."""
     knots = np.linspace(0, 1, grid.pieces + 1)
     at = knots if grid.points > grid.pieces else (knots[1:] + knots[:-1]) / 2

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from ...timeseries import curves
-from ..dae.translate import column
+from ..functions import column
 from ..problem.ocp import Program, integrals
 from ..problem.scaling import Scales
-from ..simulation.runs import Scenario
+from ..simulation.runs import SimulationInputs
 from .grid import Grid, control_curves, held_intervals
 from .shooting import Shot
 from .steppers import System
@@ -72,7 +72,7 @@ class Plant:
         linear_algebra = jacobian + 100 * size + 10 * size**2 if shot.stiff else 0
         return 100 + 6 * rates + 30 * size + linear_algebra + watch * bool(shot.paths)
 
-    def scenario(self, grid: Grid, point: np.ndarray, algebraics: np.ndarray) -> Scenario:
+    def scenario(self, grid: Grid, point: np.ndarray, algebraics: np.ndarray) -> SimulationInputs:
         """What a point stands for."""
         first = len(point) - len(self.program.dynamics.states)
         return self.program.scenario(

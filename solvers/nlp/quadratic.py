@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
-from ..dae.translate import Call
+from ..functions import Call
 
 
 class Optimum(NamedTuple):

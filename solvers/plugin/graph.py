@@ -7,7 +7,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
-from ...models.expressions import operator_name
+from ...models.expressions import Walker, operator_name
 from .errors import InputError
 from .numbers import Numbers
 
@@ -27,33 +27,12 @@ class Graph:
         self.numbers = Numbers()
         self._fixed: list[Any] = []
         self._named: list[tuple[Any, Any]] = []
-        self._references: dict[int, int] = {}  # by id
-        self._roots: list[Any] = []  # kept alive, so that no id is used twice
+        self._walk = Walker(self._leaf, self._operation, self._opens)
 
     def add(self, expression: Any, owner: Any) -> int:
         """The reference of an expression. `owner` is named in errors."""
-        self._roots.append(expression)
-        known, done = self._references, list[int]()
-        waiting: list[tuple[Any, int | None]] = [(expression, None)]
-        while waiting:
-            node, count = waiting.pop()
-            if count is not None:
-                operands = done[len(done) - count :]
-                del done[len(done) - count :]
-                reference = known[id(node)] = self._operation(node, operands)
-            elif type(node) in native_types:
-                reference = self._literal(math.nan if node is None else node)
-            elif id(node) in known:
-                reference = known[id(node)]
-            elif node.is_expression_type():
-                arguments = self._arguments(node, owner)
-                waiting.append((node, len(arguments)))
-                waiting += [(argument, None) for argument in reversed(arguments)]
-                continue
-            else:
-                reference = known[id(node)] = self._leaf(node)
-            done.append(reference)
-        return done[0]
+        self._owner = owner
+        return self._walk(expression)
 
     def refresh(self) -> bool:
         """Read the model's numbers again. Returns whether the graph still describes it."""
@@ -71,24 +50,24 @@ class Graph:
         value = self.numbers.values[~reference]
         return value if math.isfinite(value) else None
 
-    def _arguments(self, node: Any, owner: Any) -> Any:
+    def _opens(self, node: Any) -> bool:
         if node.is_named_expression_type():
             if node.expr is None:
                 raise InputError(f"'{node.name}' has no expression. Give it one.")
             self._named.append((node, node.expr))
-            return [node.expr]
-        if isinstance(node, ExternalFunctionExpression):
+        elif isinstance(node, ExternalFunctionExpression):
             raise InputError(
-                f"'{owner.name}' uses the {operator_name(node)}, which cannot be differentiated "
-                "here. Write it with Pyomo's algebraic functions and pyo.Expr_if."
+                f"'{self._owner.name}' uses the {operator_name(node)}, which cannot be "
+                "differentiated here. Write it with Pyomo's algebraic functions and pyo.Expr_if."
             )
-        self._roots.append(node.args)
-        return self._roots[-1]
+        return True
 
     def _literal(self, value: float) -> int:
         return ~self.numbers.literal(float(value))
 
     def _leaf(self, leaf: Any) -> int:
+        if type(leaf) in native_types:
+            return self._literal(math.nan if leaf is None else leaf)
         if isinstance(leaf, _PyomoUnit):
             return self._literal(1)
         if leaf.is_variable_type():
@@ -100,8 +79,6 @@ class Graph:
         return ~self.numbers.add(leaf, [])
 
     def _operation(self, node: Any, operands: list[int]) -> int:
-        if node.is_named_expression_type():
-            return operands[0]
         if not operands:
             return self._literal(0)
         if max(operands) < 0:

@@ -19,7 +19,8 @@ from ..collocation.starts import guessed_scenario
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
 from ..dae.points import first_point
-from ..dae.translate import column
+from ..dae.translate import Translator
+from ..functions import column
 from ..simulation.integrator import Integrator
 from ..simulation.steady import start_steady
 from .failures import explain_start, refuse_nan
@@ -76,7 +77,7 @@ def diagnose(subject: Any) -> Diagnosis:
         try:
             structure = Structure(process)
             _examine_structure(structure, report)
-            _examine_numbers(Dynamics(structure), report)
+            _examine_numbers(Translator(structure).dynamics, report)
             if problem and report.ok:
                 report.faults += _problem_faults(Program(read(problem)), report)
         except OcpError as error:
@@ -125,16 +126,14 @@ def _instant(structure: Structure) -> pyo.ConcreteModel:
             # A zero would take the unknown beside it out of the structure.
             value = variable.value if isinstance(variable.value, float) else None
             model.given[name].fix(value or 1.0, skip_validation=True)
-    model.equation = pyo.Constraint([equation.name for equation in structure.equations])
-    for equation in structure.equations:
-        leaves = [x for x in structure.flatten(equation.data.expr).leaves if id(x) not in places]
+    model.equation = pyo.Constraint(list(structure.equations))
+    for name, equation in structure.equations.items():
+        leaves = [x for x in structure.leaves(equation.expr) if id(x) not in places]
         numbers = {
             id(x): pyo.value(x, exception=False) or 1.0 for x in leaves if hasattr(x, "is_fixed")
         }
-        left, right = (
-            replace_expressions(side, places | numbers) for side in equation.data.expr.args
-        )
-        model.equation[equation.name] = (left - right, 0.0)
+        left, right = (replace_expressions(side, places | numbers) for side in equation.expr.args)
+        model.equation[name] = (left - right, 0.0)
     return model
 
 
@@ -142,7 +141,7 @@ def _examine_numbers(dynamics: Dynamics, report: Diagnosis) -> None:
     if lacking := [f"'{x.name}'" for x in dynamics.states if x.value is None]:
         report.faults.append(f"{listing(lacking)} has no initial value. Give it one.")
         return
-    start_steady(dynamics)
+    dynamics = start_steady(dynamics)[0]
     point, integrator = first_point(dynamics, {}, {}), Integrator(dynamics, column([]))
     algebraics = integrator.solve_algebraics(point, 1.0)
     if algebraics is not None:
@@ -183,7 +182,7 @@ def _examine_algebra(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis
             np.flatnonzero(np.abs(v[weak]).max(axis=0) > 0.05) for v in (left.T, right)
         )
         report.faults.append(
-            f"At the initial state, {listing([repr(dynamics.equations[k].name) for k in rows])} "
+            f"At the initial state, {listing([repr(dynamics.equations[k]) for k in rows])} "
             f"cannot decide {listing([repr(dynamics.algebraics[k].name) for k in columns])}: the "
             "Jacobian is singular. Replace a redundant equation, or start from another point."
         )

@@ -10,7 +10,7 @@ from ...timeseries.errors import ModelError
 from ...timeseries.names import listing
 from ..collocation.transcription import Iterate
 from ..dae.faults import equations, explain_nan
-from ..dae.translate import column, has_kinks
+from ..functions import column, has_kinks
 from ..simulation.runs import Run
 from .check import Violation
 from .ocp import Answer, Program

@@ -33,13 +33,13 @@ def read_guess(dynamics: Dynamics, horizon: Horizon, given: Trajectory | Mapping
         end = min(max(given.final_time, horizon.lower), horizon.upper)
         courses = {name: _stretched(series.curve, end) for name, series in given.series.items()}
         values = dict(given.parameters)
-        if not any(v.name in courses or v.name in values for v in varying + free):
+        if not any(v.name in courses or v.name in values for v in [*varying, *free]):
             raise ModelError(
                 f"The guess has none of {listing([variable.name for variable in varying])}. "
                 "Give a solution or a simulation of the same process."
             )
     elif given is None or isinstance(given, Mapping):
-        values, courses = by_name(dynamics, given, varying + free, "variable to guess"), {}
+        values, courses = by_name(dynamics, given, [*varying, *free], "variable to guess"), {}
         for name, value in values.items():
             what = f"The guess of '{name}'"
             courses[name] = signals.tabulate(signals.signal(value, what), end, what)

@@ -10,10 +10,10 @@ from scipy.interpolate import PPoly
 from ...formulations.terms import Limit, Rate, Terms
 from ...timeseries import curves
 from ...timeseries.trajectory import Trajectory
-from ..dae.dynamics import Dynamics
-from ..dae.translate import Evaluator, column
+from ..dae.translate import Translator
+from ..functions import Evaluator, column
 from ..simulation.integrator import Integrator
-from ..simulation.runs import Run, Scenario
+from ..simulation.runs import Run, SimulationInputs
 from ..simulation.steady import start_steady
 from .guess import read_guess
 
@@ -49,8 +49,9 @@ class Program:
 
     def __init__(self, terms: Terms, guess: Trajectory | Mapping | None = None) -> None:
         self.terms = terms
-        self.dynamics = dynamics = Dynamics(terms.structure, terms.references)
-        self.steady_slopes = start_steady(dynamics)
+        translate = Translator(terms.structure, terms.references)
+        dynamics, self.steady_slopes = start_steady(translate.dynamics)
+        self.dynamics = dynamics
         self.guess = read_guess(dynamics, terms.horizon, guess)
         self.tables = terms.tabulate()
         self.known_parts = terms.known_parts(self.tables)
@@ -61,7 +62,7 @@ class Program:
         ]
         self.limits = terms.limits + self.bounds
         self.costs, self.bodies = (
-            column([dynamics.translate(term.body, term.name) for term in group])
+            column([translate(term.body, term.name) for term in group])
             for group in (terms.costs, self.limits)
         )
         self.evaluate_costs = Evaluator(dynamics.point, self.costs)
@@ -71,10 +72,10 @@ class Program:
 
     def scenario(
         self, end: float, controls: list[PPoly], parameters: np.ndarray, start: np.ndarray
-    ) -> Scenario:
+    ) -> SimulationInputs:
         """The scenario of some decisions."""
         inputs = self.dynamics.with_delays(controls + self.tables, end)
-        return Scenario(end, inputs, parameters, start)
+        return SimulationInputs(end, inputs, parameters, start)
 
     def moves(self, control: str, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
         """A control's moves, and the share of the horizon that each has."""

@@ -8,7 +8,7 @@ from ...formulations.mesh import Mesh
 from ...timeseries import curves
 from ...timeseries.trajectory import Trajectory
 from ..collocation.starts import attainable, starts
-from ..simulation.runs import Run, Scenario, to_trajectory
+from ..simulation.runs import Run, SimulationInputs, to_trajectory
 from .ocp import Program
 from .scaling import Scaler, Scales
 
@@ -45,7 +45,7 @@ def load(program: Program, mesh: Mesh, numbers: Numbers) -> None:
     program.tables = tables[: len(dynamics.signals)]
     program.known_parts = tables[len(dynamics.signals) :]
     start = np.append(numbers.state, program.guess.start[dynamics.z])
-    dynamics.set_start(start)
+    program.dynamics = dynamics.with_values(dict(enumerate(start.tolist())))
     program.guess = replace(program.guess, start=start, parameters=numbers.parameters)
 
 
@@ -66,6 +66,8 @@ def prediction(program: Program, mesh: Mesh, points: np.ndarray) -> Trajectory:
     points = np.concatenate([points[..., : dynamics.t], end * mesh.times[..., None]], axis=-1)
     courses = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
     inputs = [curves.through(edges, mesh.nodes, values) for values in courses]
-    scenario = Scenario(end, inputs, points[0, 0, dynamics.p], points[0, 0, : dynamics.z.stop])
+    scenario = SimulationInputs(
+        end, inputs, points[0, 0, dynamics.p], points[0, 0, : dynamics.z.stop]
+    )
     run = Run(scenario, edges, curves.lagrange(mesh.nodes, curves.NODES) @ points)
     return to_trajectory(dynamics, run, np.append(0.0, edges[1:][mesh.samples]))

@@ -13,8 +13,8 @@ from ..dae.algebraics import RootFinder
 from ..dae.dynamics import Dynamics
 from ..dae.faults import explain_stop
 from ..dae.sizes import Sizes
-from ..dae.translate import Evaluator, column
-from .runs import Run, Scenario
+from ..functions import Evaluator, column
+from .runs import Run, SimulationInputs
 from .stepper import Stepper
 
 TOLERANCE = 1e-10
@@ -27,7 +27,7 @@ _LEAST_PIECES = 20
 @dataclass(frozen=True)
 class _Task:
     stepper: Stepper
-    scenario: Scenario
+    scenario: SimulationInputs
     sizes: np.ndarray
 
 
@@ -48,7 +48,7 @@ class Integrator:
 
     def run(
         self,
-        scenario: Scenario,
+        scenario: SimulationInputs,
         edges: np.ndarray,
         sizes: np.ndarray,
         restarts: np.ndarray | None = None,
@@ -65,20 +65,20 @@ class Integrator:
         with _quiet():
             return self._resolve(task, self._march(task, pieces, resets))
 
-    def explore(self, scenario: Scenario) -> Run:
+    def explore(self, scenario: SimulationInputs) -> Run:
         """Integrate over a scenario of unknown sizes, whose algebraics are guesses."""
         with _quiet():
             return self._resolve(
                 *self._find_sizes(self._stepper(TOLERANCE), scenario, _LEAST_PIECES)
             )
 
-    def sketch(self, scenario: Scenario, pieces: int = _LEAST_PIECES) -> Run:
+    def sketch(self, scenario: SimulationInputs, pieces: int = _LEAST_PIECES) -> Run:
         """As `explore`, but only as accurately as a guess needs."""
         with _quiet():
             return self._find_sizes(self._stepper(1e-6), scenario, pieces)[1]
 
     def quick(
-        self, scenario: Scenario, edges: np.ndarray, sizes: np.ndarray, tolerance: float
+        self, scenario: SimulationInputs, edges: np.ndarray, sizes: np.ndarray, tolerance: float
     ) -> Run:
         """As `run`, to a `tolerance` and in few pieces, which may not describe the course well."""
         task = _Task(self._stepper(tolerance), scenario, sizes)
@@ -86,7 +86,7 @@ class Integrator:
             return self._march(task, _pieces(scenario, edges, 8), {})
 
     def advance(
-        self, scenario: Scenario, edges: np.ndarray, state: np.ndarray, sizes: np.ndarray
+        self, scenario: SimulationInputs, edges: np.ndarray, state: np.ndarray, sizes: np.ndarray
     ) -> Run:
         """Integrate over some pieces of a scenario, from x and z as in `state`."""
         with _quiet():
@@ -106,7 +106,9 @@ class Integrator:
             self._steppers[tolerance] = Stepper(self.dynamics, tolerance)
         return self._steppers[tolerance]
 
-    def _find_sizes(self, stepper: Stepper, scenario: Scenario, pieces: int) -> tuple[_Task, Run]:
+    def _find_sizes(
+        self, stepper: Stepper, scenario: SimulationInputs, pieces: int
+    ) -> tuple[_Task, Run]:
         """Integrate with no sizes known, and again if the first were too large to be accurate."""
         edges = _pieces(scenario, np.array([0, scenario.end]), pieces)
         points = scenario.points(self.dynamics, edges)
@@ -202,7 +204,7 @@ class Integrator:
             return np.any(curves.roughness(values.transpose(0, 2, 1)) > allowed, axis=1)
 
 
-def _pieces(scenario: Scenario, wanted: np.ndarray, least: int) -> np.ndarray:
+def _pieces(scenario: SimulationInputs, wanted: np.ndarray, least: int) -> np.ndarray:
     edges = scenario.edges(wanted)
     parts = np.ceil(np.diff(edges) * least / scenario.end * (1 - 1e-9)).astype(int)
     return curves.subdivide(edges, parts)

@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ...models.process import Process
-from ...models.structure import Structure
 from ...timeseries import names
 from ...timeseries.errors import ModelError, choice, positive
 from .. import threads
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
 from ..dae.points import by_name
-from ..dae.translate import Evaluator, column
+from ..dae.translate import read_dynamics
+from ..functions import Evaluator, column
 from .integrator import Integrator
-from .sensitivities import Variations
+from .sensitivities import ForwardSensitivities
 from .simulate import starting_point
 
 
@@ -118,7 +118,7 @@ def linearize(
     `outputs` are variables or named expressions; by default the states.
     """
     with threads.exclusive:
-        dynamics = Dynamics(Structure(process))
+        dynamics = read_dynamics(process)
         values = by_name(dynamics, at, dynamics.variables, "variable")
         if dynamics.delays:
             raise ModelError(
@@ -139,24 +139,23 @@ def linearize(
 
 
 def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> LinearModel:
-    structure = dynamics.structure
     groups = dynamics.states, dynamics.controls, dynamics.signals
     states, controls, disturbances = ([variable.name for variable in each] for each in groups)
-    known = [*structure.variables, *structure.expressions]
-    shown = names.several(
-        states if outputs is None else outputs, known, "output", structure.aliases
-    )
+    known = [*dynamics.declared, *dynamics.expressions]
+    shown = names.several(states if outputs is None else outputs, known, "output", dynamics.aliases)
     inputs, observed = range(dynamics.u.start, dynamics.w.stop), dynamics.named(shown)
     with _designing("Linearise about another point"):
-        slopes = map(np.asarray_chkfinite, Variations(dynamics, inputs, observed).slopes(point))
+        slopes = map(
+            np.asarray_chkfinite, ForwardSensitivities(dynamics, inputs, observed).slopes(point)
+        )
         cuts = np.cumsum([len(states), len(controls)])
         (A, B, F), (C, D, G) = (np.hsplit(each, cuts) for each in slopes)
     drift = Evaluator(dynamics.point, dynamics.ode)(point)
     at = {v.name: float(point[k]) for k, v in enumerate(dynamics.variables[: dynamics.w.stop])}
     at |= zip(shown, Evaluator(dynamics.point, observed)(point).tolist(), strict=True)
-    bounds = {v.name: v.bounds for v in structure.variables.values()}
+    bounds = {v.name: v.bounds for v in dynamics.declared.values()}
     labels = states, controls, disturbances, shown
-    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, structure.aliases)
+    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, dynamics.aliases)
 
 
 def over_sample(A: np.ndarray, dt: float, method: str) -> tuple[np.ndarray, np.ndarray]:

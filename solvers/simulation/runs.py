@@ -7,13 +7,14 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from ...timeseries import curves
-from ...timeseries.trajectory import Series, Trajectory
+from ...timeseries.series import Series
+from ...timeseries.trajectory import Trajectory
 from ..dae.dynamics import Dynamics
-from ..dae.translate import Evaluator
+from ..functions import Evaluator
 
 
 @dataclass(frozen=True, eq=False)
-class Scenario:
+class SimulationInputs:
     """The horizon, all inputs in the order of a point, the parameters, and the first x then z."""
 
     end: float
@@ -44,7 +45,7 @@ class Run:
     A run with a `failure` stops short of its scenario's end.
     """
 
-    scenario: Scenario
+    scenario: SimulationInputs
     edges: np.ndarray
     points: np.ndarray
     failure: str | None = None
@@ -66,14 +67,14 @@ class Run:
 
 def named_expressions(dynamics: Dynamics) -> Evaluator:
     """Evaluates the process's own `pyo.Expression` components."""
-    return Evaluator(dynamics.point, dynamics.named(list(dynamics.structure.expressions)))
+    return Evaluator(dynamics.point, dynamics.named(list(dynamics.expressions)))
 
 
 def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory:
     """A run under the user's names. `times` are the rows of its table."""
-    structure, series = dynamics.structure, {}
+    series = {}
     for k, variable in enumerate(dynamics.variables[: dynamics.w.stop]):
-        if variable.role in ("derivative", "reference", "origin", "offset"):
+        if variable.name not in dynamics.declared:
             continue
         if k < dynamics.u.start:
             course = curves.through(run.edges, curves.NODES, run.points[..., k])
@@ -83,9 +84,9 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
             variable.role, course, variable.units, variable.doc, variable.bounds
         )
     values = named_expressions(dynamics)(run.points)
-    for k, (name, data) in enumerate(structure.expressions.items()):
+    for k, (name, named) in enumerate(dynamics.expressions.items()):
         course = curves.through(run.edges, curves.NODES, values[..., k])
-        series[name] = Series("expression", course, doc=data.parent_component().doc or "")
+        series[name] = Series("expression", course, doc=named.doc)
     names = [parameter.name for parameter in dynamics.parameters]
     parameters = dict(zip(names, run.scenario.parameters.tolist(), strict=True))
-    return Trajectory(series, times, structure.time_units, parameters, aliases=structure.aliases)
+    return Trajectory(series, times, dynamics.time_units, parameters, aliases=dynamics.aliases)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...timeseries import curves
 from ..dae.dynamics import Dynamics
-from ..dae.translate import Evaluator, column
+from ..functions import Evaluator, column
 from .runs import Run
 
 _SLOPES = curves.slopes(curves.NODES, curves.NODES[1:])
@@ -15,7 +15,7 @@ _SLOPES = curves.slopes(curves.NODES, curves.NODES[1:])
 _BATCH = 2_000_000
 
 
-class Variations:
+class ForwardSensitivities:
     """Derivatives by the states and then by the entries `by` of the point."""
 
     def __init__(self, dynamics: Dynamics, by: Sequence[int], outputs: ca.SX) -> None:

@@ -8,17 +8,17 @@ import numpy as np
 from ...models.declare import is_steady
 from ...models.process import Process
 from ...models.roles import Steady
-from ...models.structure import Structure
 from ...timeseries import curves, signals
 from ...timeseries.errors import ModelError, SolveError, number, positive
 from ...timeseries.trajectory import Trajectory
 from .. import threads
 from ..dae.dynamics import Dynamics
 from ..dae.points import by_name, first_point
+from ..dae.translate import read_dynamics
 from .integrator import Integrator
-from .runs import Scenario, named_expressions, to_trajectory
+from .runs import SimulationInputs, named_expressions, to_trajectory
 from .steady import SteadyState
-from .steady_solver import Rest
+from .steady_solver import SteadyStateSolver
 
 
 def simulate(
@@ -41,12 +41,12 @@ def simulate(
 
 def prepare(
     process: Process, end: float, inputs: Any, initial: Any, parameters: Any
-) -> tuple[Dynamics, Scenario]:
+) -> tuple[Dynamics, SimulationInputs]:
     """What `simulate` makes of its arguments.
 
     Only the inputs in force at the start act before it, as on a steady initial state.
     """
-    dynamics = Dynamics(Structure(process))
+    dynamics = read_dynamics(process)
     variables = dynamics.controls + dynamics.signals
     courses = by_name(dynamics, inputs, variables, "control or disturbance")
     constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
@@ -56,10 +56,10 @@ def prepare(
     point = starting_point(dynamics, before, constants, initial)
     tables = [signals.tabulate(courses.get(v.name, v.value), end, f"'{v.name}'") for v in variables]
     tables = dynamics.with_delays(tables, end)
-    return dynamics, Scenario(end, tables, point[dynamics.p], point[: dynamics.z.stop])
+    return dynamics, SimulationInputs(end, tables, point[dynamics.p], point[: dynamics.z.stop])
 
 
-def _simulate(dynamics: Dynamics, scenario: Scenario) -> Trajectory:
+def _simulate(dynamics: Dynamics, scenario: SimulationInputs) -> Trajectory:
     end = scenario.end
     run = Integrator(dynamics, named_expressions(dynamics).expressions).explore(scenario)
     if not run.points.size:
@@ -72,7 +72,7 @@ def _simulate(dynamics: Dynamics, scenario: Scenario) -> Trajectory:
 
 
 def _in_force(dynamics: Dynamics, name: str) -> bool:
-    return dynamics.structure.variables[name].in_force is not None
+    return dynamics.declared[name].in_force is not None
 
 
 def starting_point(
@@ -81,7 +81,7 @@ def starting_point(
     """`first_point` with the initial state: as given, at rest, or as the process implies."""
     point = first_point(dynamics, inputs, constants)
     if is_steady(initial):
-        return Rest(dynamics, range(dynamics.x.stop)).solve(point)
+        return SteadyStateSolver(dynamics, range(dynamics.x.stop)).solve(point)
     # A steady state names its inputs too.
     known = dynamics.variables if isinstance(initial, SteadyState) else dynamics.states
     given, resting, values = by_name(dynamics, initial, known, "state"), [], {}
@@ -98,8 +98,8 @@ def starting_point(
         if state.name in given and value is not None:
             point[k] = values[k] = number(value, f"The initial value of '{state.name}'")
     implied = [k for k, x in enumerate(dynamics.states) if x.implied and x.name not in given]
-    if implied or (dynamics.structure.starts and not given):
+    if implied or (dynamics.initial_conditions and not given):
         own = [k for k in resting if not dynamics.states[k].implied]
-        point = Rest(dynamics, own, starting=True).solve(point)
+        point = SteadyStateSolver(dynamics, own, starting=True).solve(point)
         point[list(values)] = list(values.values())
-    return Rest(dynamics, resting).solve(point) if resting else point
+    return SteadyStateSolver(dynamics, resting).solve(point) if resting else point

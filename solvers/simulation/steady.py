@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ...models.process import Process
-from ...models.structure import Structure
 from ...timeseries import names
 from ...timeseries.errors import ModelError
 from .. import threads
 from ..dae.dynamics import Dynamics
 from ..dae.points import by_name, first_point
+from ..dae.translate import read_dynamics
 from .runs import named_expressions
-from .steady_solver import Rest
+from .steady_solver import SteadyStateSolver
 
 
 class SteadyState(dict[str, float]):
@@ -42,7 +42,7 @@ def steady_state(
     algebraics, those controls are found instead, and must be as many.
     """
     with threads.exclusive:
-        dynamics = Dynamics(Structure(process))
+        dynamics = read_dynamics(process)
         unknown = dynamics.states + dynamics.algebraics
         held = by_name(
             dynamics, inputs, dynamics.controls + dynamics.signals, "control or disturbance"
@@ -62,21 +62,25 @@ def steady_state(
         point = first_point(dynamics, held, values)
         point[dynamics.d] = point[dynamics.sources]
         aimed, found = ([dynamics.index[name] for name in each] for each in (aims, chosen))
-        point = Rest(dynamics, range(dynamics.x.stop), False, aimed, found).solve(point)
+        point = SteadyStateSolver(dynamics, range(dynamics.x.stop), False, aimed, found).solve(
+            point
+        )
         shown = zip(dynamics.variables[: dynamics.w.stop], point.tolist(), strict=False)
         named = named_expressions(dynamics)(point).tolist()
         return SteadyState(
             {variable.name: value for variable, value in shown if variable.role != "derivative"},
-            dict(zip(dynamics.structure.expressions, named, strict=True)),
-            dynamics.structure.aliases,
+            dict(zip(dynamics.expressions, named, strict=True)),
+            dynamics.aliases,
         )
 
 
-def start_steady(dynamics: Dynamics) -> np.ndarray | None:
-    """Find the initial values that are steady or implied. Returns their slopes by the point."""
-    if not (any(x.steady or x.implied for x in dynamics.states) or dynamics.structure.starts):
-        return None
-    rest = Rest(dynamics, [k for k, x in enumerate(dynamics.states) if x.steady], starting=True)
+def start_steady(dynamics: Dynamics) -> tuple[Dynamics, np.ndarray | None]:
+    """The dynamics with its steady or implied initial values found, and their Jacobian."""
+    if not (any(x.steady or x.implied for x in dynamics.states) or dynamics.initial_conditions):
+        return dynamics, None
+    rest = SteadyStateSolver(
+        dynamics, [k for k, x in enumerate(dynamics.states) if x.steady], starting=True
+    )
     point = rest.solve(first_point(dynamics, {}, {}))
     slopes = rest.slopes(point)
     sizes = rest.integrator.sizes(point[None], rest.time_scale(point))
@@ -86,5 +90,4 @@ def start_steady(dynamics: Dynamics) -> np.ndarray | None:
                 f"The initial state depends on '{variable.name}', which is a decision. Make "
                 "it ocp.Free(...), and write the condition as a pyo.Constraint on m.x[0]."
             )
-    dynamics.set_start(point[: dynamics.z.stop])
-    return slopes
+    return dynamics.with_values(dict(enumerate(point[: dynamics.z.stop].tolist()))), slopes

@@ -10,12 +10,12 @@ from ...timeseries.errors import SolveError, warn
 from ..dae.algebraics import RootFinder
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
-from ..dae.translate import column
+from ..functions import column
 from .integrator import Integrator
-from .runs import Scenario
+from .runs import SimulationInputs
 
 
-class Rest:
+class SteadyStateSolver:
     """The equations that bring the `resting` states to rest.
 
     With `starting`, the initial conditions of an adopted model decide their states too.
@@ -44,8 +44,8 @@ class Rest:
             self.same[dynamics.d] = dynamics.sources
         self.starts: dict[str, ca.SX] = {}
         self.surplus: dict[str, ca.SX] = {}
-        for name, formula, decides in dynamics.structure.starts if starting else ():
-            (self.starts if decides else self.surplus)[name] = dynamics.residual(formula, name)
+        for name, residual, decides in dynamics.initial_conditions if starting else ():
+            (self.starts if decides else self.surplus)[name] = residual
         residuals = column([dynamics.ode[self.resting, :], *self.starts.values(), dynamics.algebra])
         residuals = ca.substitute(residuals, dynamics.point, dynamics.point[self.same.tolist()])
         self.find = RootFinder(dynamics, self.integrator.sizes, residuals, self.unknown)
@@ -111,7 +111,7 @@ class Rest:
         rates = RootFinder(dynamics, self.integrator.sizes, dynamics.ode, [])
         for length in end * 10.0 ** np.arange(1, 7):
             inputs = [curves.constant(v, length) for v in point[dynamics.u.start : dynamics.w.stop]]
-            scenario = Scenario(length, inputs, point[dynamics.p], point[: dynamics.z.stop])
+            scenario = SimulationInputs(length, inputs, point[dynamics.p], point[: dynamics.z.stop])
             run = self.integrator.sketch(scenario, 4)
             if run.failure:
                 return None

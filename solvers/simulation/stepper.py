@@ -8,7 +8,7 @@ import numpy as np
 
 from ...timeseries import curves
 from ..dae.dynamics import Dynamics
-from ..dae.translate import column
+from ..functions import column
 
 
 class Stepper:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..collocation.segment import Layout
-from ..dae.translate import Call
+from ..functions import Call
 from ..nlp.quadratic import Quadratic
 from .elimination import Elimination
 

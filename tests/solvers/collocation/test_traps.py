@@ -7,10 +7,9 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_ocp as ocp
-from pyomo_ocp.models.structure import Structure
-from pyomo_ocp.solvers.dae.dynamics import Dynamics
 from pyomo_ocp.solvers.dae.graphs import never_negative
 from pyomo_ocp.solvers.dae.points import first_point
+from pyomo_ocp.solvers.dae.translate import read_dynamics
 
 
 @pytest.mark.parametrize("elements", [None, 10])
@@ -111,7 +110,7 @@ def test_which_states_are_proved_never_negative():
         setattr(m, name, ocp.State(initial=1))
     for name, rule in rates.items():
         m.ode(name, rule)
-    dynamics = Dynamics(Structure(m))
+    dynamics = read_dynamics(m)
     found = never_negative(dynamics, first_point(dynamics, {}, {})[None])
     proved = np.array([state.name for state in dynamics.states])[found]
     assert list(proved) == ["cells", "sugar", "ethanol", "volume", "barely"]
