@@ -10,27 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..formulations.moves import within_rate
+from ..solvers.problem.planning import Plan, StepError
 from ..timeseries import names
 from ..timeseries.errors import ModelError, SolveError, number, positive, whole
 from ..timeseries.readings import read_values
 from ..timeseries.trajectory import Trajectory
-
-
-class StepError(Exception):
-    """A step has no input. The arguments are its status and the reason."""
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A controller's answer: the inputs for each coming sample, a row each."""
-
-    inputs: np.ndarray
-    status: str = "optimal"
-    objective: float = math.nan
-    iterations: int = 0
-    predict: Callable[[], Trajectory] | None = field(default=None, repr=False)
-    # Of MPC: gives the point at each node of the mesh, with the horizon after it.
-    points: Callable[[], np.ndarray] | None = field(default=None, repr=False)
 
 
 @dataclass(eq=False)
@@ -105,8 +90,9 @@ class Controller:
                 self.steps.append(Step(t, {}, status, time.perf_counter() - began, message))
                 raise error from None
             inputs = self._fall_back(t, values, error)
-        (least, most), (lower, upper) = self._applied + self._rates.T * self.dt, self._bounds.T
-        self._applied = np.fmax(np.fmin(np.fmax(np.fmin(inputs, most), least), upper), lower)
+        (down, up), (lower, upper) = self._rates.T, self._bounds.T
+        inputs = within_rate(inputs, self._applied, down, up, self.dt)
+        self._applied = np.fmax(np.fmin(inputs, upper), lower)
         self._note(t)
         named = dict(zip(self.controls, self._applied.tolist(), strict=True))
         self.steps.append(Step(t, named, status, time.perf_counter() - began, message, plan))

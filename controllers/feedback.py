@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..solvers.problem.planning import Plan
 from ..solvers.simulation.linear import LinearModel, matrix
 from ..timeseries import names, signals
 from ..timeseries.errors import ModelError, interval, not_negative, number, positive
 from ..timeseries.readings import Readings
-from .base import Controller, Plan
+from .base import Controller
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from ..models import rules
 from ..models.relations import Relation, relations
 from ..timeseries import names, signals
 from ..timeseries.errors import ModelError, choice, interval, number, positive
-from .terms import Cost, Limit, Move, Rate, Terms
+from .moves import Move
+from .terms import Constraint, Cost, Terms
 
 
 class Block(ABC):
@@ -123,7 +124,7 @@ class MovePenalty(Block):
 
     def add_to(self, terms: Terms, name: str) -> None:
         for control, weight in _per_control(terms, name, self.control, self.weight).items():
-            terms.moves.append(Move(name, control, terms.sign * _weight(weight, name)))
+            terms.penalise_moves(name, control, _weight(weight, name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +140,7 @@ class _Constraint(_RuleBlock):
             found = [] if result is pyo.Constraint.Skip else relations(name, result)
         for relation in found:
             if self.soft is None:
-                terms.limit(relation, self.over)
+                terms.constrain(relation, self.over)
             else:
                 weight = terms.weight(name, positive(self.soft, f"The soft weight of '{name}'"))
                 over = "integral" if self.over == "path" else "final"
@@ -173,7 +174,9 @@ class IntegralConstraint(_RuleBlock):
 
     def add_to(self, terms: Terms, name: str) -> None:
         body = rules.quantity(self._result(terms, name), f"'{name}'")
-        terms.limits.append(Limit(name, body, *interval(self.bounds, f"'{name}'"), "integral"))
+        terms.constraints.append(
+            Constraint(name, "integral", body, interval(self.bounds, f"'{name}'"))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +200,7 @@ class RateLimit(Block):
                 raise ModelError(
                     f"The rate of '{name}' is {rate}. Give its size, or (down, up) in that order."
                 )
-            terms.rates.append(Rate(name, control, -abs(down), up))
+            terms.moves.append(Move(name, control, bounds=(-abs(down), up)))
 
 
 def _per_control(terms: Terms, name: str, control: Any, value: Any) -> dict[str, Any]:
@@ -215,11 +218,9 @@ def _weight(weight: Any, name: str) -> float:
 
 
 def _squared_violation(relation: Relation) -> Any:
-    if relation.lower == relation.upper:
-        return (relation.body - relation.upper) ** 2
-    excesses = []
-    if math.isfinite(relation.lower):
-        excesses.append(relation.lower - relation.body)
-    if math.isfinite(relation.upper):
-        excesses.append(relation.body - relation.upper)
+    body, (lower, upper) = relation.body, relation.bounds
+    if lower == upper:
+        return (body - upper) ** 2
+    excesses = [lower - body] if math.isfinite(lower) else []
+    excesses += [body - upper] if math.isfinite(upper) else []
     return sum(((excess + abs(excess)) / 2) ** 2 for excess in excesses)

@@ -3,7 +3,6 @@
 import math
 from collections import ChainMap, defaultdict
 from collections.abc import Iterable
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,19 @@ from ..timeseries.errors import ModelError
 from ..timeseries.trajectory import Trajectory
 from .collocation import Direct, first_mesh
 from .mesh import Mesh
-from .terms import Terms
+from .moves import move_bounds, move_cost, move_pairs
+from .terms import SIGNALS, Terms
 
 
 def discretize(terms: Terms, method: Direct, guess: Trajectory | None) -> pyo.ConcreteModel:
     """A copy of the process on the method's mesh, with the problem's terms added."""
     if not isinstance(method, Direct):
         raise ModelError(f"Only Collocation and Euler can discretise a problem, not {method!r}.")
+    for delay in terms.delayed_controls if terms.horizon.free else ():
+        raise ModelError(
+            f"'{delay.name}' delays a control, which cannot be discretised on a free horizon. "
+            "Fix the horizon, or solve with ocp.ICRS()."
+        )
     copy = _Copy(terms, method)
     copy.set_horizon(guess)
     for variable in sorted(terms.structure.variables.values(), key=lambda v: v.role == "delay"):
@@ -34,7 +39,7 @@ def discretize(terms: Terms, method: Direct, guess: Trajectory | None) -> pyo.Co
             copy.set_variable(variable, guess)
     copy.add_equations()
     copy.add_steady_start()
-    copy.add_limits()
+    copy.add_constraints()
     copy.add_rates()
     copy.add_objective()
     return copy.model
@@ -51,10 +56,9 @@ class _Copy:
 
     def __init__(self, terms: Terms, method: Direct) -> None:
         self.terms, self.structure = terms, terms.structure
-        tables = terms.tabulate()
-        self.mesh = mesh = first_mesh(method, terms, terms.corners(tables))
-        tables += terms.known_parts(tables)
-        self.tables = dict(zip(terms.signals + terms.delays, tables, strict=True))
+        self.mesh = mesh = first_mesh(method, terms)
+        given = terms.with_role(*SIGNALS) + terms.with_role("delay")
+        self.tables = dict(zip(given, terms.tables, strict=True))
         memo: dict[Any, Any] = {}
         self.model = self.structure.process.clone(memo)
         self.copies = {
@@ -69,7 +73,11 @@ class _Copy:
         self.own = [node for node in range(mesh.times.size) if node % size or not node]
         if mesh.scheme == "euler":
             self.own = [*range(0, mesh.times.size, size), mesh.times.size - 1]
-        wanted = {node for limit in terms.limits for node in terms.nodes(limit, mesh).tolist()}
+        wanted = {
+            node
+            for constraint in terms.constraints
+            for node in terms.nodes(constraint, mesh).tolist()
+        }
         if any(np.isfinite(z.bounds).any() for z in self.structure.with_role("algebraic")):
             wanted |= set(terms.jumps(mesh).tolist())
         if any(cost.over == "samples" for cost in terms.costs):
@@ -230,38 +238,41 @@ class _Copy:
             for node in np.flatnonzero(weights).tolist()
         )
 
-    def add_limits(self) -> None:
+    def add_constraints(self) -> None:
         lists: dict[str, Any] = {}
-        for limit in self.terms.limits:
-            if limit.over == "path":
-                bodies = [self.carry(limit.body, n) for n in self.terms.nodes(limit, self.mesh)]
+        for constraint in self.terms.constraints:
+            if constraint.over == "path":
+                bodies = [
+                    self.carry(constraint.body, n) for n in self.terms.nodes(constraint, self.mesh)
+                ]
             else:
-                bodies = [self.total(limit.body, limit.over)]
-            if limit.name not in lists:
-                lists[limit.name] = self.add(limit.name, pyo.ConstraintList())
+                bodies = [self.total(constraint.body, constraint.over)]
+            if constraint.name not in lists:
+                lists[constraint.name] = self.add(constraint.name, pyo.ConstraintList())
+            lower, upper = map(_bound, constraint.bounds)
             for body in bodies:
-                lists[limit.name].add((_bound(limit.lower), body, _bound(limit.upper)))
+                lists[constraint.name].add((lower, body, upper))
 
-    def moves(self, control: str) -> list[tuple[Any, float]]:
-        """Each move of a control, with the share of the horizon that it has."""
-        values: list[Any] = [self.structure.variables[control].in_force, *self.decisions[control]]
-        steps = zip(pairwise(values), self.mesh.gaps.tolist(), strict=True)
-        return [(after - before, gap) for (before, after), gap in steps if before is not None]
+    def moves(self, control: str) -> tuple[np.ndarray, ...]:
+        before = self.structure.variables[control].in_force
+        return move_pairs(self.decisions[control], self.mesh.gaps, before)
 
     def add_rates(self) -> None:
-        named = dict.fromkeys(rate.name for rate in self.terms.rates)
+        named = dict.fromkeys(rate.name for rate in self.terms.rate_limits)
         lists = {name: self.add(name, pyo.ConstraintList()) for name in named}
-        for rate in self.terms.rates:
-            for move, gap in self.moves(rate.control):
-                bounds = (_bound(gap and rate.lower * gap), _bound(gap and rate.upper * gap))
-                lists[rate.name].add((bounds[0], move / self.end, bounds[1]))
+        for rate in self.terms.rate_limits:
+            before, after, gaps = self.moves(rate.control)
+            bounds = move_bounds(rate.bounds, gaps).tolist()
+            for move, lower, upper in zip(after - before, *bounds, strict=True):
+                lists[rate.name].add((_bound(lower), move / self.end, _bound(upper)))
 
     def add_objective(self) -> None:
         totals: dict[str, Any] = defaultdict(float)
         for cost in self.terms.costs:
             totals[cost.name] += self.total(cost.body, cost.over)
-        for move in self.terms.moves:
-            totals[move.name] += move.weight * sum(step**2 for step, _ in self.moves(move.control))
+        for move in self.terms.penalties:
+            costs = move_cost(move.weight, *self.moves(move.control)[:2])
+            totals[move.name] += self.terms.sign * sum(costs)
         named = [self.add(name, pyo.Expression(expr=total)) for name, total in totals.items()]
         sense = pyo.minimize if self.terms.sign > 0 else pyo.maximize
         self.add("objective", pyo.Objective(expr=sum(named), sense=sense))
@@ -276,7 +287,7 @@ def _remove_rules(model: Any) -> list[tuple]:
             if not timed or component is clock(model) or component.local_name.startswith("_"):
                 continue
         elif not any(isinstance(data.expr, EqualityExpression) for data in component.values()):
-            timed = False  # inequalities return as the problem's limits
+            timed = False  # inequalities return as the problem's constraints
         block = component.parent_block()
         if timed:
             sets = list(component.index_set().subsets())

@@ -11,7 +11,7 @@ from ..models.structure import Structure
 from ..timeseries.errors import ModelError, positive, whole
 from ..timeseries.trajectory import Trajectory
 from .blocks import Block
-from .collocation import Collocation, Direct
+from .collocation import Direct
 from .discretize import discretize
 from .terms import Horizon, Terms
 
@@ -69,7 +69,7 @@ class OptimalControl:
 
         Its variables start from `guess`, such as a simulation, or else from their own guesses.
         """
-        return discretize(read(self), method or Collocation(), guess)
+        return discretize(read(self), method or Direct(), guess)
 
 
 def read(problem: OptimalControl, receding: bool = False, offsets: bool = False) -> Terms:
@@ -89,13 +89,13 @@ def read(problem: OptimalControl, receding: bool = False, offsets: bool = False)
                 f"The state '{state.name}' has no initial value. "
                 "Write ocp.State(initial=...) with a number or ocp.Free(lower, upper)."
             )
-    for relation in structure.limits:
-        terms.limit(relation, "path")
+    for relation in structure.inequalities:
+        terms.constrain(relation, "path")
     for relation in structure.conditions:
-        terms.limit(relation, "final")
+        terms.constrain(relation, "final")
     for name, block in problem.blocks.items():
         block.add_to(terms, name)
-    if not (terms.costs or terms.moves or terms.limits):
+    if not (terms.costs or terms.penalties or terms.constraints):
         raise ModelError(
             "The problem has no cost. Attach one, as in problem.cost = ocp.IntegralCost(rule)."
         )

@@ -1,7 +1,9 @@
 """A problem reduced to the few kinds of term that every method understands."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +16,10 @@ from ..timeseries import curves
 from ..timeseries.errors import ModelError
 from ..timeseries.signals import Signal, SignalLike, ahead, delayed, tabulate
 from .mesh import Mesh
+from .moves import Move
+
+# The roles of what is given as a signal.
+SIGNALS = ("disturbance", "reference", "origin", "offset")
 
 
 @dataclass(frozen=True)
@@ -40,77 +46,160 @@ class Cost:
 
 
 @dataclass(frozen=True, eq=False)
-class Limit(Relation):
-    """A relation that holds at every instant, at the end, or for the integral of its body."""
+class Constraint:
+    """Bounds on an expression at every instant, at the end, or on its integral.
 
-    over: Literal["path", "final", "integral"] = "path"
+    `jumps` says whether it can jump where an input does. `variable` is the one whose own
+    bounds these are, if any.
+    """
+
+    name: str
+    over: Literal["path", "final", "integral"]
+    body: Any
+    bounds: tuple[float, float]
+    jumps: bool = True
+    variable: Variable | None = None
+
+    @property
+    def equality(self) -> bool:
+        """Whether the two bounds are one."""
+        return self.bounds[0] == self.bounds[1]
 
 
 @dataclass(frozen=True)
-class Move:
-    """A part of the objective: `weight` times the sum of a control's squared moves."""
-
-    name: str
-    control: str
-    weight: float
-
-
-@dataclass(frozen=True)
-class Rate:
-    """Bounds on a control's change per unit time."""
-
-    name: str
-    control: str
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True, eq=False)
 class Setting:
-    """A "reference" or a "weight" of a block that a controller can change, and its stand-in."""
+    """A "reference" or a "weight" of a block, and its `name` among a problem's parameters."""
 
     kind: str
     block: str
     target: str
-    variable: Variable
+    name: str
     at_samples: bool = False
 
 
-@dataclass(eq=False)
-class Terms:
-    """What the blocks of a problem add up to. `sign` is 1 to minimise and -1 to maximise."""
+class Formulation:
+    """A problem apart from its equations, whether its expressions are Pyomo's or CasADi's.
 
-    structure: Structure
+    `sign` is 1 to minimise and -1 to maximise.
+    """
+
     horizon: Horizon
-    sign: int = 1
-    intervals: int | None = None
-    costs: list[Cost] = field(default_factory=list)
-    limits: list[Limit] = field(default_factory=list)
-    moves: list[Move] = field(default_factory=list)
-    rates: list[Rate] = field(default_factory=list)
-    references: list[Variable] = field(default_factory=list)
-    receding: bool = False
-    settings: list[Setting] = field(default_factory=list)
+    sign: int
+    intervals: int | None
+    costs: Sequence[Cost]
+    constraints: Sequence[Constraint]
+    moves: Sequence[Move]
+
+    @property
+    def variables(self) -> Sequence[Variable]:
+        """Those of the process, and the signals that the blocks add."""
+        raise NotImplementedError
+
+    def with_role(self, *roles: str) -> list[Variable]:
+        """The variables that have one of these roles."""
+        return [variable for variable in self.variables if variable.role in roles]
+
+    @property
+    def penalties(self) -> list[Move]:
+        """The moves that have a weight."""
+        return [move for move in self.moves if move.weight is not None]
+
+    @property
+    def rate_limits(self) -> list[Move]:
+        """The moves that have bounds."""
+        return [move for move in self.moves if move.bounds]
 
     @property
     def sampled(self) -> bool:
         """Whether the objective depends on how the horizon is cut into control intervals."""
-        return bool(self.moves) or any(cost.over == "samples" for cost in self.costs)
+        return bool(self.penalties) or any(cost.over == "samples" for cost in self.costs)
 
     @property
-    def signals(self) -> list[Variable]:
-        """All that is given as a signal: disturbances, then references."""
-        return self.structure.with_role("disturbance") + self.references
+    def delayed_controls(self) -> list[Variable]:
+        """The delayed inputs that follow a control."""
+        controls = [control.name for control in self.with_role("control")]
+        return [delay for delay in self.with_role("delay") if delay.source in controls]
+
+    @cached_property
+    def tables(self) -> Sequence[PPoly]:
+        """Each signal over the longest horizon, then each delayed input under zero controls."""
+        known = {signal.name: self._tabulate(signal) for signal in self.with_role(*SIGNALS)}
+        delays, upper, found = self.with_role("delay"), self.horizon.upper, list(known.values())
+        longest = 2 * max([self.horizon.guess, *(variable.delay for variable in delays)])
+        for variable in delays:
+            source = known.get(variable.source, curves.constant(0.0, longest))
+            end = upper if math.isfinite(upper) else longest + source.x[-1]
+            found.append(delayed(source, variable.delay, variable.value, end, variable.name))
+        return found
+
+    def _tabulate(self, signal: Variable) -> PPoly:
+        end = self.horizon.upper
+        if math.isinf(end) and isinstance(signal.value, Signal):
+            end = 2 * max(signal.value.times[-1], self.horizon.guess)
+        elif math.isinf(end) and callable(signal.value):
+            raise ModelError(
+                f"'{signal.name}' is a function of time, so the free horizon needs an "
+                "upper bound. Give one in ocp.Free(lower, upper)."
+            )
+        elif math.isinf(end):
+            end = self.horizon.guess
+        return tabulate(signal.value, end, f"The value of '{signal.name}'")
+
+    def corners(self) -> np.ndarray:
+        """Where the signals jump or bend, as shares of a fixed horizon."""
+        tables = [] if self.horizon.free else self.tables
+        return np.concatenate([[], *map(curves.corners, tables)]) / self.horizon.guess
+
+    def jumps(self, mesh: Mesh) -> np.ndarray:
+        """The nodes that start an element with inputs that the element before does not end with."""
+        starts = np.arange(0, mesh.times.size, len(mesh.nodes))
+        given = self.with_role(*SIGNALS, "delay")
+        return starts if given or mesh.controls != "linear" else starts[:1]
+
+    def nodes(self, constraint: Constraint, mesh: Mesh) -> np.ndarray:
+        """The nodes at which a path constraint is imposed."""
+        if constraint.over != "path":
+            return np.empty(0, dtype=int)
+        nodes = np.flatnonzero(np.arange(mesh.times.size) % len(mesh.nodes))
+        if constraint.jumps:
+            nodes = np.union1d(nodes, self.jumps(mesh))
+        elif any(variable.free for variable in self.variables):
+            nodes = np.append(0, nodes)
+        # Each equality uses up a decision, so it cannot hold at more nodes than there are of them.
+        return np.intersect1d(nodes, mesh.decision_nodes) if constraint.equality else nodes
+
+
+class Terms(Formulation):
+    """What the blocks of a problem add up to, in Pyomo's expressions."""
+
+    def __init__(
+        self, structure: Structure, horizon: Horizon, sign: int, intervals: int | None
+    ) -> None:
+        self.structure, self.horizon, self.sign, self.intervals = (
+            structure,
+            horizon,
+            sign,
+            intervals,
+        )
+        self.costs: list[Cost] = []
+        self.constraints: list[Constraint] = []
+        self.moves: list[Move] = []
+        self.references: list[Variable] = []
+        self.settings: list[Setting] = []
+        self.receding = False
 
     @property
-    def delays(self) -> list[Variable]:
-        """The delayed inputs."""
-        return self.structure.with_role("delay")
+    def variables(self) -> list[Variable]:
+        return [*self.structure.variables.values(), *self.references]
 
-    def limit(self, relation: Relation, over: Any) -> None:
+    def constrain(self, relation: Relation, over: Any) -> None:
         """Add a hard constraint."""
-        self.structure.check_units(relation.body, relation.name)
-        self.limits.append(Limit(**vars(relation), over=over))
+        structure, name, body = self.structure, relation.name, relation.body
+        structure.check_units(body, name)
+        jumping = {id(v.data) for v in self.variables if v.role not in ("state", "parameter")}
+        jumping |= {id(derivative) for derivative in structure.derivatives.values()}
+        jumps = any(id(leaf) in jumping for leaf in structure.leaves(body))
+        self.constraints.append(Constraint(name, over, body, relation.bounds, jumps))
 
     def penalise(self, name: str, over: Any, body: Any) -> None:
         """Add a cost that counts against the objective, whichever its sense."""
@@ -131,83 +220,30 @@ class Terms:
         """A stand-in for a signal, for use in expressions."""
         name = f"{block} (reference of {target})"
         if self.receding:
-            variable = self._stand_in(name, "reference", value)
-            self.settings.append(Setting("reference", block, target, variable, at_samples))
-            return variable.data
-        if isinstance(value, float):
+            self.settings.append(Setting("reference", block, target, name, at_samples))
+        elif isinstance(value, float):
             return value
-        if at_samples:  # a set point that steps at a sample time counts at that sample
+        elif at_samples:  # a set point that steps at a sample time counts at that sample
             value = ahead(value, 1e-8 * self.horizon.guess, self.horizon.upper)
-        return self._stand_in(name, "reference", value).data
+        return self._stand_in(name, "reference", value)
 
     def weight(self, block: str, value: float, target: str = "") -> Any:
         """A block's weight, for use in expressions."""
         if not self.receding:
             return value
-        variable = self._stand_in(
-            f"{block} (weight{' of ' * bool(target)}{target})", "reference", value
-        )
-        self.settings.append(Setting("weight", block, target, variable))
-        return variable.data
+        self.settings.append(Setting("weight", block, target, weight_name(block, target)))
+        return self._stand_in(self.settings[-1].name, "reference", value)
 
-    def _stand_in(self, name: str, role: str, value: SignalLike) -> Variable:
+    def penalise_moves(self, block: str, control: str, weight: float) -> None:
+        """Add a weight on a control's moves."""
+        self.settings.append(Setting("weight", block, control, weight_name(block, control)))
+        self.moves.append(Move(block, control, weight))
+
+    def _stand_in(self, name: str, role: str, value: SignalLike) -> Any:
         self.references.append(stand_in(name, role, value))
-        return self.references[-1]
+        return self.references[-1].data
 
-    def tabulate(self) -> list[PPoly]:
-        """Each of `signals` as a curve that covers the longest horizon allowed."""
-        found = []
-        for variable in self.signals:
-            end = self.horizon.upper
-            if math.isinf(end) and isinstance(variable.value, Signal):
-                end = 2 * max(variable.value.times[-1], self.horizon.guess)
-            elif math.isinf(end) and callable(variable.value):
-                raise ModelError(
-                    f"'{variable.name}' is a function of time, so the free horizon needs an "
-                    "upper bound. Give one in ocp.Free(lower, upper)."
-                )
-            elif math.isinf(end):
-                end = self.horizon.guess
-            found.append(tabulate(variable.value, end, f"The value of '{variable.name}'"))
-        return found
 
-    def known_parts(self, tables: list[PPoly]) -> list[PPoly]:
-        """Each delayed input as it would be if the controls were zero."""
-        longest = 2 * max([self.horizon.guess, *(variable.delay for variable in self.delays)])
-        known = {v.name: table for v, table in zip(self.signals, tables, strict=True)}
-        found = []
-        for variable in self.delays:
-            source = known.get(variable.source, curves.constant(0.0, longest))
-            end = (
-                self.horizon.upper if math.isfinite(self.horizon.upper) else longest + source.x[-1]
-            )
-            found.append(delayed(source, variable.delay, variable.value, end, variable.name))
-        return found
-
-    def corners(self, tables: list[PPoly]) -> np.ndarray:
-        """Where the tabulated signals jump or bend, as shares of a fixed horizon."""
-        tables = tables + self.known_parts(tables)
-        if self.horizon.free or not tables:
-            return np.empty(0)
-        return np.concatenate([curves.corners(table) for table in tables]) / self.horizon.guess
-
-    def jumps(self, mesh: Mesh) -> np.ndarray:
-        """The nodes that start an element with inputs that the element before does not end with."""
-        starts = np.arange(0, mesh.times.size, len(mesh.nodes))
-        return starts if self.signals or self.delays or mesh.controls != "linear" else starts[:1]
-
-    def nodes(self, limit: Limit, mesh: Mesh) -> np.ndarray:
-        """The nodes at which a path limit is imposed."""
-        if limit.over != "path":
-            return np.empty(0, dtype=int)
-        structure = self.structure
-        unknown = structure.with_role("control") + structure.with_role("algebraic")
-        jumping = {id(variable.data) for variable in unknown + self.signals + self.delays}
-        jumping |= {id(derivative) for derivative in structure.derivatives.values()}
-        nodes = np.flatnonzero(np.arange(mesh.times.size) % len(mesh.nodes))
-        if any(id(leaf) in jumping for leaf in structure.leaves(limit.body)):
-            nodes = np.union1d(nodes, self.jumps(mesh))
-        elif any(variable.free for variable in structure.variables.values()):
-            nodes = np.append(0, nodes)
-        # Each equality uses up a decision, so it cannot hold at more nodes than there are of them.
-        return np.intersect1d(nodes, mesh.decision_nodes) if limit.lower == limit.upper else nodes
+def weight_name(block: str, target: str) -> str:
+    """What a problem's parameters call the weight that a block gives its target."""
+    return f"{block} (weight{' of ' * bool(target)}{target})"

@@ -14,12 +14,12 @@ import click
 
 from . import output, studies
 from .estimators.fitting.fit import fit
-from .formulations.collocation import Collocation
 from .models.structure import Structure
 from .solvers.batch.compare import compare
-from .solvers.icrs.settings import ICRS, Hybrid
+from .solvers.methods import ICRS, Collocation, Hybrid
+from .solvers.problem.method import Method
 from .solvers.problem.solution import FINISHED
-from .solvers.solve import Method, solve
+from .solvers.solve import solve
 from .timeseries import files
 from .timeseries.errors import DataError, ModelError, OcpError, SolveError, warn
 from .timeseries.names import one_member

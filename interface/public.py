@@ -29,14 +29,13 @@ from .formulations.blocks import (
     SampleCost,
     Tracking,
 )
-from .formulations.collocation import Collocation, Euler, RealTime
 from .formulations.problem import OptimalControl
 from .models import library
 from .models.process import Process, clock
 from .models.roles import Algebraic, Control, Delay, Disturbance, Free, Parameter, State, Steady
 from .solvers.batch.compare import compare
 from .solvers.batch.sweep import Failure, sweep
-from .solvers.icrs.settings import ICRS, Hybrid
+from .solvers.methods import ICRS, Collocation, Euler, Hybrid, RealTime
 from .solvers.plugin.solver import register_as_ipopt
 from .solvers.problem.check import Check
 from .solvers.problem.diagnose import Diagnosis, diagnose

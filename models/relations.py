@@ -13,12 +13,11 @@ from ..timeseries.errors import ModelError, interval
 
 @dataclass(frozen=True, eq=False)
 class Relation:
-    """`lower <= body <= upper`, where `body` is a Pyomo expression."""
+    """A Pyomo expression, `body`, between two `bounds`."""
 
     name: str
     body: Any
-    lower: float
-    upper: float
+    bounds: tuple[float, float]
 
 
 def relations(name: str, result: Any) -> list[Relation]:
@@ -43,14 +42,14 @@ def relations(name: str, result: Any) -> list[Relation]:
         raise ModelError(f"{what} uses all of '{body.name}'. Index it, as in m.x[t].")
     if _constant(lower) and _constant(upper):
         bounds = [None if bound is None else pyo.value(bound) for bound in (lower, upper)]
-        return [Relation(name, body, *interval(bounds, what))]
+        return [Relation(name, body, interval(bounds, what))]
     if lower is upper:
-        return [Relation(name, body - lower, 0.0, 0.0)]
+        return [Relation(name, body - lower, (0.0, 0.0))]
     found = []
     if lower is not None:
-        found.append(Relation(name, body - lower, 0.0, math.inf))
+        found.append(Relation(name, body - lower, (0.0, math.inf)))
     if upper is not None:
-        found.append(Relation(name, body - upper, -math.inf, 0.0))
+        found.append(Relation(name, body - upper, (-math.inf, 0.0)))
     return found
 
 

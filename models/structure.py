@@ -101,7 +101,7 @@ class Structure:
         self._starts = {id(data) for data in self.first.values()}
         self.atoms = self._starts | self.first.keys()  # the ids of what is never taken apart
         self.equations: dict[str, Any] = {}  # the constraints that are equalities at every instant
-        self.limits: list[Relation] = []  # at every instant
+        self.inequalities: list[Relation] = []  # at every instant
         self.conditions: list[Relation] = []  # on parameters and initial values
         self.expressions: dict[str, Any] = {}
         for component in process.component_objects(pyo.Expression):
@@ -203,7 +203,7 @@ class Structure:
             if isinstance(data.expr, EqualityExpression):
                 self.equations[name] = data
             else:
-                self.limits += relations(name, data.expr)
+                self.inequalities += relations(name, data.expr)
 
     def _read_condition(self, data: Any) -> None:
         if any(id(leaf) in self.first for leaf in self.leaves(data.expr)):

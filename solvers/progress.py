@@ -27,6 +27,8 @@ class _Line:
 
 _line: ContextVar[_Line | None] = ContextVar("progress", default=None)
 _prefix: ContextVar[str | None] = ContextVar("prefix", default="")
+# Whether a sweep's case is running. Ctrl-C must then stop the sweep, and not one solve alone.
+sweeping = ContextVar("sweeping", default=False)
 
 
 @contextmanager

@@ -2,26 +2,16 @@
 
 import time
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
-
-from ..formulations.collocation import Collocation, Direct, RealTime, first_mesh
 from ..formulations.problem import OptimalControl, read
-from ..timeseries.errors import ModelError, warn
+from ..timeseries.errors import warn
 from ..timeseries.trajectory import Trajectory
 from . import progress, threads
-from .batch.sweep import sweeping
-from .collocation.collocate import Collocator
-from .collocation.starts import given_start
-from .icrs.hybrid import solve_hybrid
-from .icrs.report import conclude
-from .icrs.searcher import Searcher
-from .icrs.settings import ICRS, Hybrid
-from .problem.ocp import Program
+from .methods import Collocation
+from .problem.method import Can, Method, require
+from .problem.reading import translate
 from .problem.solution import Solution
-
-Method: TypeAlias = Direct | ICRS | Hybrid
 
 
 def solve(
@@ -37,39 +27,23 @@ def solve(
     """
     method = Collocation() if method is None else method
     solution = solve_quietly(problem, method, guess)
-    if solution.status == "interrupted" and sweeping.get():
+    if solution.status == "interrupted" and progress.sweeping.get():
         raise KeyboardInterrupt
     if not solution.verified:
-        warn(doubt(solution, method))
+        warn(why_unverified(solution))
     return solution
 
 
 def solve_quietly(problem: OptimalControl, method: Method, guess: Any = None) -> Solution:
     """As `solve`, without the warning."""
-    require_method(method)
     with threads.exclusive, progress.showing():
         began = time.perf_counter()
-        program = Program(read(problem), guess)
-        if isinstance(method, Direct):
-            return Collocator(program, method, began).solve(given_start(program))
-        if isinstance(method, Hybrid):
-            first_mesh(method.collocation, program.terms, np.empty(0))  # refuses before the search
-            return solve_hybrid(program, method, began)
-        searcher = Searcher(program, method)
-        searcher.run()
-        return conclude(searcher, began)
+        continuous = translate(read(problem), guess)
+        require(method, Can.SOLVE, continuous)
+        return method.solve(continuous, began)
 
 
-def require_method(method: object) -> None:
-    """Refuse what is not a method."""
-    if not isinstance(method, Method):
-        raise ModelError(
-            f"{method!r} is not a method. Give ocp.Collocation(), ocp.ICRS() or ocp.Hybrid()."
-            + " RealTime() serves only ocp.MPC." * isinstance(method, RealTime)
-        )
-
-
-def doubt(solution: Solution, method: Method) -> str:
+def why_unverified(solution: Solution) -> str:
     """Why a solution is not verified, and what to do about it."""
     if solution.status in ("time_limit", "interrupted"):
         cause = "was interrupted" if solution.status == "interrupted" else "reached its time_limit"

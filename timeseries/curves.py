@@ -48,6 +48,10 @@ def quadrature(nodes: np.ndarray) -> np.ndarray:
     return (1 / np.arange(len(nodes), 0, -1)) @ _inverse_vandermonde(tuple(nodes))
 
 
+# The weights of the `NODES` in an integral over [0, 1].
+WEIGHTS = quadrature(NODES)
+
+
 def through(edges: np.ndarray, nodes: np.ndarray, values: np.ndarray) -> PPoly:
     """The curve that takes `values[k, j]`, a number or a vector, at node j of its piece k."""
     powers = np.diff(edges)[:, None] ** np.arange(len(nodes) - 1, -1, -1)

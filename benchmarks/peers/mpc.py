@@ -18,7 +18,8 @@ import pyomo_ocp as ocp
 from pyomo_ocp.case_studies import reactors, vgf
 from pyomo_ocp.controllers.loop.costs import problem_cost
 from pyomo_ocp.formulations.problem import read
-from pyomo_ocp.solvers.problem.ocp import Program
+from pyomo_ocp.solvers.problem.ocp import ContinuousOcp, bodies
+from pyomo_ocp.solvers.problem.reading import translate
 
 IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-7}
 WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6}
@@ -30,9 +31,9 @@ warnings.filterwarnings("ignore", r"\s*casadi: a numpy function")  # do-mpc call
 class DoMpc:
     """do-mpc as a controller. It gets the equations as CasADi expressions, ready made."""
 
-    def __init__(self, program: Program, dt: float, points: int, options: Mapping) -> None:
-        do_mpc, self.dt, self.program = _do_mpc(), dt, program
-        self.dynamics = dynamics = program.dynamics
+    def __init__(self, continuous: ContinuousOcp, dt: float, points: int, options: Mapping) -> None:
+        do_mpc, self.dt, self.continuous = _do_mpc(), dt, continuous
+        self.dynamics = dynamics = continuous.dynamics
         model = do_mpc.model.Model("continuous", "SX")
         x = model.set_variable("_x", "x", (len(dynamics.states), 1))
         u = model.set_variable("_u", "u", (len(dynamics.controls), 1))
@@ -54,7 +55,7 @@ class DoMpc:
         self.mpc.set_tvp_fun(lambda t: self.clock)
 
     def at(self, expression: ca.SX, x: ca.SX, u: ca.SX, signal: Any = 0) -> ca.SX:
-        """One of the program's expressions, at these states and controls."""
+        """One of the problem's expressions, at these states and controls."""
         dynamics, point = self.dynamics, ca.SX.zeros(self.dynamics.t + 1)
         point[dynamics.x], point[dynamics.u] = x, u
         if dynamics.signals:
@@ -73,7 +74,7 @@ class DoMpc:
         self.clock.master[0] = t
         found = self.mpc.make_step(np.array([values[x.name] for x in self.dynamics.states]))
         assert self.mpc.solver_stats["success"]
-        return dict(zip(self.program.control_index, found.ravel().tolist(), strict=True))
+        return dict(zip(self.continuous.control_index, found.ravel().tolist(), strict=True))
 
 
 def _do_mpc() -> Any:
@@ -87,28 +88,28 @@ def _size(variable: Any) -> float:
     return variable.nominal or (abs(variable.value) if variable.role == "state" else widest)
 
 
-def their_reactor(program: Program) -> DoMpc:
+def their_reactor(continuous: ContinuousOcp) -> DoMpc:
     """The same cost at each sample's end, and do-mpc's own price on moves."""
-    peer = DoMpc(program, program.terms.horizon.guess / reactors.HORIZON, 3, WARM)
-    cost = peer.at(ca.sum1(program.costs), peer.model.x["x"], 0)
+    peer = DoMpc(continuous, continuous.horizon.guess / reactors.HORIZON, 3, WARM)
+    cost = peer.at(ca.sum1(bodies(continuous.costs)), peer.model.x["x"], 0)
     peer.mpc.set_objective(mterm=cost, lterm=cost)
-    sizes = np.array([_size(control) for control in program.dynamics.controls])
-    peer.mpc.set_rterm(u=sizes**2 * [move.weight for move in program.terms.moves])  # scaled moves
+    sizes = np.array([_size(control) for control in continuous.dynamics.controls])
+    peer.mpc.set_rterm(u=sizes**2 * [move.weight for move in continuous.penalties])  # scaled moves
     peer.mpc.setup()
     return peer.start()
 
 
-def their_furnace(program: Program) -> DoMpc:
+def their_furnace(continuous: ContinuousOcp) -> DoMpc:
     """do-mpc has neither integral costs nor rate limits, so they are added to its program."""
-    peer = DoMpc(program, vgf.SAMPLE, 4, WARM | {"mu_init": 1e-4})
+    peer = DoMpc(continuous, vgf.SAMPLE, 4, WARM | {"mu_init": 1e-4})
     mpc, roots = peer.mpc, ca.collocation_points(4, "radau")
     mpc.settings.cons_check_colloc_points = False
     mpc.set_objective(mterm=ca.SX(0), lterm=ca.SX(0))
     mpc.set_rterm(u=0)
     mpc.prepare_nlp()
     values, before, now = mpc.opt_x_unscaled, mpc.opt_p["_u_prev"], mpc.opt_p["_tvp", 0]
-    most = np.array([rate.upper for rate in program.terms.rates]) * peer.dt
-    weights, cost = ca.collocation_coeff(roots)[2].full().ravel(), ca.sum1(program.costs)
+    most = np.array([rate.bounds[1] for rate in continuous.rate_limits]) * peer.dt
+    weights, cost = ca.collocation_coeff(roots)[2].full().ravel(), ca.sum1(bodies(continuous.costs))
     for k in range(20):
         u = values["_u", k, 0]
         for j, (root, weight) in enumerate(zip(roots, weights, strict=True)):
@@ -142,7 +143,7 @@ def loop(make: Any, way: Any) -> tuple[float, float]:
     """The median step and the cost, by do-mpc or by one of our methods."""
     problem, furnace = make(), make is vgf.problem
     if way == "do-mpc":
-        controller = (their_furnace if furnace else their_reactor)(Program(read(problem)))
+        controller = (their_furnace if furnace else their_reactor)(translate(read(problem)))
     else:
         controller = vgf.controller(problem) if furnace else reactors.controller(problem, way)
     duration = controller.dt * (FURNACE_STEPS if furnace else reactors.STEPS)
@@ -155,9 +156,9 @@ def loop(make: Any, way: Any) -> tuple[float, float]:
 
 def first_move(make: Any, way: Any) -> tuple[float, float]:
     """From the model to the first input. Ours includes writing the model; do-mpc's does not."""
-    program = Program(read(make()))
-    state, began = {x.name: x.value for x in program.dynamics.states}, time.perf_counter()
-    controller = their_reactor(program) if way == "do-mpc" else reactors.controller(make())
+    continuous = translate(read(make()))
+    state, began = {x.name: x.value for x in continuous.dynamics.states}, time.perf_counter()
+    controller = their_reactor(continuous) if way == "do-mpc" else reactors.controller(make())
     inputs = controller.step(0, state)
     return time.perf_counter() - began, next(iter(inputs.values()))
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from ...models.process import Process
 from ...solvers import progress, threads
-from ...solvers.batch.sweep import sweeping
 from ...timeseries import curves, names
 from ...timeseries.errors import ModelError, choice, number, positive, warn, within_size
 from ...timeseries.readings import Ramp, Readings
@@ -57,7 +56,7 @@ def closed_loop(
         try:
             loop.run(until)
         except KeyboardInterrupt:
-            if sweeping.get() or (run := loop.record("interrupted")) is None:
+            if progress.sweeping.get() or (run := loop.record("interrupted")) is None:
                 raise
             warn(
                 f"The loop was interrupted at time {run.final_time:g}. The run up to then is kept."

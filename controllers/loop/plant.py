@@ -1,6 +1,5 @@
 """A process that is simulated one sample at a time, as its inputs become known."""
 
-from bisect import bisect_right
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +13,7 @@ from ...solvers.simulation.runs import Run, named_expressions, to_trajectory
 from ...solvers.simulation.simulate import prepare
 from ...timeseries import curves, signals
 from ...timeseries.errors import ModelError, SolveError
+from ...timeseries.history import InputHistory
 from ...timeseries.trajectory import Trajectory
 
 
@@ -34,8 +34,7 @@ class Plant:
         self._integrator = integrator = Integrator(dynamics, self._named.expressions)
         self.time, self._edges = 0.0, [0.0]
         self._pieces: list[np.ndarray] = []
-        # For each control that has been commanded: the time, value and slope of each line.
-        self._lines: dict[int, list[tuple[float, float, float]]] = {}
+        self._history = InputHistory(0.0, max((d.delay for d in dynamics.delays), default=0.0))
         self.point = scenario.points(dynamics, np.array([0.0, end]))[0, 0]
         before = first_point(dynamics, {}, {})
         for k, control in enumerate(dynamics.controls, dynamics.u.start):
@@ -65,28 +64,21 @@ class Plant:
 
     def command(self, name: str, value: float, ramp: float = 0.0) -> None:
         """Set a control from now on: at once, or along a line that takes the time `ramp`."""
-        k = self.dynamics.index[name]
-        lines = self._lines.setdefault(k - self.dynamics.u.start, [])
-        while lines and lines[-1][0] >= self.time - 1e-9 * ramp:
-            lines.pop()
-        if ramp:
-            lines.append((self.time, self.point[k], (value - self.point[k]) / ramp))
-        lines.append((self.time + ramp, value, 0.0))
+        before = self.point[self.dynamics.index[name]]
+        self._history = self._history.record(name, self.time, before, value, ramp)
 
     def advance(self, until: float) -> None:
         """Integrate on. Raises `SolveError` if that fails, and keeps what came before."""
-        dynamics, inputs = self.dynamics, list(self.scenario.inputs)
-        for k in self._lines:
-            inputs[k] = self._course(k, self.time)
-        for j, (delay, source) in enumerate(zip(dynamics.delays, dynamics.sources, strict=True)):
-            k, place = source - dynamics.u.start, dynamics.d.start - dynamics.u.start + j
-            if k in self._lines and until > delay.delay:
-                late = self._course(k, self.time - delay.delay)
-                inputs[place] = PPoly.construct_fast(late.c, late.x + delay.delay)
+        dynamics, history, end = self.dynamics, self._history, self.scenario.end
+        inputs, first = list(self.scenario.inputs), dynamics.u.start
+        for name in history.lines:
+            inputs[dynamics.index[name] - first] = history.curve(name, self.time, end)
+        for k, delay in enumerate(dynamics.delays, dynamics.d.start - first):
+            if delay.source in history.lines and until > delay.delay:
+                late = history.curve(delay.source, self.time - delay.delay, end)
+                inputs[k] = PPoly.construct_fast(late.c, late.x + delay.delay)
                 if self.time < delay.delay:
-                    inputs[place] = signals.delayed(
-                        late, delay.delay, delay.value, self.scenario.end, delay.name
-                    )
+                    inputs[k] = signals.delayed(late, delay.delay, delay.value, end, delay.name)
         span = until - self.time
         corners = [u.x[slice(*np.searchsorted(u.x, [self.time, until]))] for u in inputs]
         edges = self.time + curves.merge(np.concatenate([[], *corners]) - self.time, span, 1e-7)
@@ -108,10 +100,3 @@ class Plant:
         inputs = [curves.through(edges, curves.NODES, values) for values in courses]
         run = Run(replace(self.scenario, inputs=inputs), edges, points)
         return to_trajectory(dynamics, run, curves.merge(times, edges[-1]))
-
-    def _course(self, k: int, since: float) -> PPoly:
-        lines = self._lines[k]
-        first = max(bisect_right(lines, since, key=lambda line: line[0]) - 1, 0)
-        times, values, slopes = np.array(lines[first:]).T
-        end = max(times[-1], self.scenario.end) * 2
-        return PPoly.construct_fast(np.array([slopes, values]), np.append(times, end))

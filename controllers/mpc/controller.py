@@ -2,30 +2,50 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formulations.collocation import Collocation, Direct, RealTime
+from ...formulations.moves import per_control
 from ...formulations.problem import OptimalControl, read
-from ...formulations.terms import Terms
 from ...solvers import threads
-from ...solvers.collocation.parametric import Receding
 from ...solvers.dae.points import by_name
-from ...solvers.icrs.planner import SearchPlanner
-from ...solvers.icrs.settings import ICRS
-from ...solvers.problem.ocp import Program
-from ...solvers.problem.planning import Numbers
-from ...solvers.sqp.planner import GradientPlanner
+from ...solvers.methods import Collocation
+from ...solvers.problem.method import Can, Method, require
+from ...solvers.problem.ocp import ContinuousOcp
+from ...solvers.problem.planning import Plan, Planner, Receding, StepError, StepParameters
+from ...solvers.problem.reading import translate
 from ...timeseries import signals
 from ...timeseries.errors import ModelError, choice, number
-from ..base import Controller, Plan, StepError
-from .offsets import Offsets, warn_of_offsets
+from ..base import Controller
+from .offsets import Offsets, offset_gain, warn_of_offsets
 from .preview import Preview
 from .samples import by_step, sample_mesh
-from .tuning import SETTINGS, Tuning
+from .tuning import read_changes, variable_bounds
+
+_UPDATES = {
+    "references",
+    "weights",
+    "bounds",
+    "parameters",
+    "disturbances",
+    "applied",
+    "offset_free",
+}
+
+
+class _Tuning(NamedTuple):
+    """What `update` changes: the problem's parameters, and the gain of the offsets."""
+
+    problem: ContinuousOcp
+    gain: float
+
+    def updated(self, given: Mapping[str, Any]) -> "_Tuning":
+        problem, gain = self.problem, given.get("offset_free")
+        gain = self.gain if gain is None else offset_gain(problem, gain)
+        changes = read_changes(problem, given)
+        return _Tuning(problem.with_parameters(changes) if changes else problem, gain)
 
 
 class MPC(Controller):
@@ -44,7 +64,7 @@ class MPC(Controller):
         self,
         problem: OptimalControl,
         dt: float,
-        method: Direct | RealTime | ICRS | None = None,
+        method: Method | None = None,
         control_horizon: int | None = None,
         blocks: Sequence[int] | None = None,
         on_failure: Any = "raise",
@@ -59,61 +79,46 @@ class MPC(Controller):
         keep: int | None = None,
     ) -> None:
         self.method, self.schedule = Collocation() if method is None else method, schedule
-        if not isinstance(self.method, Direct | RealTime | ICRS):
-            raise ModelError(
-                f"MPC cannot use {method!r}. Give ocp.Collocation(), Euler(), RealTime() or ICRS()."
-            )
         choice(constraints_at, ("nodes", "samples"), "constraints_at")
         estimating = offset_free is not None and offset_free is not False
         with threads.exclusive:
-            terms = read(problem, receding=True, offsets=estimating)
-            controls = [control.name for control in terms.structure.with_role("control")]
-            super().__init__(dt, controls, on_failure, keep)
-            self._read_controls(terms)
-            mesh, self._held = sample_mesh(
-                terms, self.method, self.dt, control_horizon, blocks, grid
-            )
-            terms.intervals = len(mesh.samples)
-            self._program = program = Program(terms, guess)
-            self._offsets = Offsets(program, mesh, self.dt) if estimating else None
-        self._mesh, self._at_samples = mesh, constraints_at == "samples"
-        self._in_step = mesh.even and not terms.horizon.free  # each sample is a step
-        self.ramps = ramps or mesh.controls == "linear"
-        self._aliases, self._unscheduled = terms.structure.aliases, Tuning(program, offset_free)
-        self._preview = Preview(program, mesh, self.dt, preview)
-        self.time_units = terms.structure.time_units
-        self._set_reader()
-        self._planner: GradientPlanner | SearchPlanner | None = None
-        self.reset()
-
-    def _set_reader(self) -> None:
-        dynamics = self._program.dynamics
+            ocp = translate(read(problem, receding=True, offsets=estimating), guess)
+            require(self.method, Can.WARM_START | (Can(0) if grid is None else Can.GRID), ocp)
+            super().__init__(dt, list(ocp.control_index), on_failure, keep)
+            if not self.controls:
+                raise ModelError("The process has no control. Declare one with ocp.Control(...).")
+            settings = self.method.mesh_settings
+            mesh, held = sample_mesh(ocp, settings, self.dt, control_horizon, blocks, grid)
+            ocp = replace(ocp, intervals=len(mesh.samples))
+            ocp.tables, ocp.integrator, ocp.evaluate_costs  # noqa: B018  (made under the lock)
+            self._offsets = Offsets(ocp, mesh, self.dt) if estimating else None
+        self._receding = Receding(ocp, mesh, held, constraints_at == "samples")
+        self._mesh, self._dynamics, dynamics = mesh, ocp.dynamics, ocp.dynamics
+        self._in_step = mesh.even and not ocp.horizon.free  # each sample is a step
+        self.ramps, self.time_units = ramps or mesh.controls == "linear", dynamics.time_units
+        self._initial[:] = ocp.parameters.values[ocp.parameters.in_force]
+        self._guess[:] = [signals.first_value(control.value) for control in dynamics.controls]
+        self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
+        self._aliases, self._preview = dynamics.aliases, Preview(ocp, mesh, self.dt, preview)
         self._reader = self._reading(
             [state.name for state in dynamics.states],
             [variable.name for variable in dynamics.variables[dynamics.w.start :]],
             [*dynamics.index, *dynamics.expressions],
         )
-        if self.schedule:  # which may read anything
-            self.reads = None
-
-    def _read_controls(self, terms: Terms) -> None:
-        if not self.controls:
-            raise ModelError("The process has no control. Declare one with ocp.Control(...).")
-        for k, control in enumerate(terms.structure.with_role("control")):
-            self._guess[k] = signals.first_value(control.value)
-            if control.in_force is None:
-                # From the second step on, every control has an input in force.
-                terms.structure.variables[control.name] = replace(control, in_force=self._guess[k])
-            else:
-                self._initial[k] = control.in_force
+        self.reads = None if schedule else self.reads  # a schedule may read anything
+        # The entry of the parameters that a step sets from each value that it may be given.
+        given = dynamics.signals + dynamics.parameters + dynamics.states
+        self._entries = {variable.name: k for k, variable in enumerate(given)}
+        self._origin = self._entries[ocp.with_role("origin")[0].name]
+        self._planner: Planner | None = None
+        self.reset()
 
     def reset(self) -> None:
         """Forget all steps, and what the schedule has changed. Other updates stay."""
         super().reset()
-        self._tuning = copy(self._unscheduled)
-        self._bounds, self._rates = self._tuning.control_bounds(), self._tuning.rates()
+        self._tune(self._unscheduled)
         self._preview.reset()
-        self._solved_at, self._end = 0.0, self._program.terms.horizon.guess
+        self._solved_at, self._end = 0.0, self._receding.problem.horizon.guess
         self._known: dict[str, float] = {}
         self._before = self._applied
         if self._planner:
@@ -137,39 +142,46 @@ class MPC(Controller):
         `references` and `weights` go by the name of a block or of what it tracks, and `bounds`
         by that of a variable, a constraint or a rate limit. `applied` corrects the inputs in force.
         """
-        changes = references, weights, bounds, parameters, disturbances, offset_free
-        self._update(applied, *changes)
-        self._unscheduled.update(*changes)
+        given = {"references": references, "weights": weights, "bounds": bounds, "applied": applied}
+        given |= {"parameters": parameters, "disturbances": disturbances}
+        changes: dict[str, Any] = {**given, "offset_free": offset_free}
+        same = self._unscheduled is self._tuning
+        self._update(changes)
+        self._unscheduled = self._tuning if same else self._unscheduled.updated(changes)
 
-    def _update(self, applied: Mapping | None, *changes: Any) -> None:
-        dynamics = self._program.dynamics
-        given = by_name(dynamics, applied, dynamics.controls, "control")
-        inputs = {name: number(value, f"The value of '{name}'") for name, value in given.items()}
-        self._tuning.update(*changes)
-        self._bounds, self._rates = self._tuning.control_bounds(), self._tuning.rates()
-        self.take_over(inputs)
-
-    def _follow_schedule(self, changes: Any) -> None:
-        changes = changes or {}
-        if not isinstance(changes, Mapping) or changes.keys() - {*SETTINGS, "applied"}:
+    def _update(self, changes: Any) -> None:
+        if not isinstance(changes, Mapping) or changes.keys() - _UPDATES:
             raise ModelError(
                 f"The schedule returns {changes!r}. Return arguments of update, as in "
                 "{'references': {'x': 1}}."
             )
-        self._update(changes.get("applied"), *map(changes.get, SETTINGS))
+        given = by_name(self._dynamics, changes.get("applied"), self._dynamics.controls, "control")
+        inputs = {name: number(value, f"The value of '{name}'") for name, value in given.items()}
+        self._tune(self._tuning.updated(changes))
+        self.take_over(inputs)
+
+    def _tune(self, tuning: _Tuning) -> None:
+        self._tuning, problem = tuning, tuning.problem
+        self._bounds = np.array([control.bounds for control in problem.dynamics.controls])
+        self._rates = per_control(problem.moves, self.controls)[1]
 
     def prepare(self, t: float) -> None:
         """Under `RealTime`, do the work for the step at `t` that does not need its state."""
-        if isinstance(self._planner, GradientPlanner) and self._known:
+        if self._planner and self._known:
             with threads.exclusive, np.errstate(all="ignore"):
-                self._planner.prepare(self._numbers(number(t, "The time of a step")))
+                self._planner.prepare(self._parameters(number(t, "The time of a step")))
 
     def setpoints(self, t: float) -> dict[str, float]:
-        return self._tuning.setpoints(t)
+        variables, index = self._tuning.problem.variables, self._dynamics.index
+        return {
+            setting.target: signals.value_at(variables[index[setting.name]].value, t)
+            for setting in self._tuning.problem.settings
+            if setting.kind == "reference"
+        }
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
-        return self._tuning.limits()
+        return variable_bounds(self._tuning.problem, self._receding.problem)
 
     def _note(self, t: float) -> None:
         self._preview.note(t, self._applied)
@@ -178,24 +190,24 @@ class MPC(Controller):
         before, self._before = self._before, self._applied
         self._known = self._reader(values)
         if self.schedule:
-            self._follow_schedule(self.schedule(t, values))
+            self._update(self.schedule(t, values) or {})
         if self._good is None:
-            warn_of_offsets(self._program, self._tuning.gain, values)
+            warn_of_offsets(self._tuning.problem, self._tuning.gain, values)
         self._correct_offsets(t, before)
-        numbers = self._numbers(t)
-        if not math.isfinite(numbers.given.sum()):
+        step = self._parameters(t)
+        if not math.isfinite(step.signals.sum()):
             raise StepError("invalid_number", "A reference or a disturbance is NaN or infinite.")
         with threads.exclusive:
-            self._planner = planner = self._planner or self._compile(numbers)
+            self._planner = planner = self._planner or self.method.planner(self._receding, step)
             last = planner.last
             try:
-                plan = planner.plan(numbers)
+                plan = planner.plan(step)
             finally:
                 self._solved_at = self._solved_at if planner.last is last else t
         if self._in_step or plan.points is None:
             return plan
         start = plan.points()[0, 0]
-        self._end, first = float(start[-1]), start[self._program.dynamics.u]
+        self._end, first = float(start[-1]), start[self._dynamics.u]
         return replace(plan, inputs=by_step(plan.inputs, first, self._mesh, self.dt / self._end))
 
     def _correct_offsets(self, t: float, before: np.ndarray) -> None:
@@ -204,27 +216,16 @@ class MPC(Controller):
             acted = self._applied
             if self.ramps and self._mesh.controls == "constant" and not np.isnan(before).any():
                 acted = (before + self._applied) / 2
-            self._offsets.correct(self._state(), self._good[1], acted, self._tuning.gain)
+            state = np.array([self._known[x.name] for x in self._dynamics.states])
+            self._offsets.correct(state, self._good[1], acted, self._tuning.gain)
 
-    def _compile(self, numbers: Numbers) -> GradientPlanner | SearchPlanner:
-        if isinstance(self.method, ICRS):
-            return SearchPlanner(self._program, self._mesh, self.method, numbers)
-        receding = Receding(self._program, self._mesh, numbers, self._at_samples, self._held)
-        return GradientPlanner(receding, self.method)
-
-    def _state(self) -> np.ndarray:
-        return np.array([self._known[state.name] for state in self._program.dynamics.states])
-
-    def _numbers(self, t: float) -> Numbers:
-        known, tuning = self._known, self._tuning
-        held = self._offsets.held(self._applied, tuning.gain) | known if self._offsets else known
+    def _parameters(self, t: float) -> StepParameters:
+        (problem, gain), known = self._tuning, self._known
+        parameters, values = problem.parameters, problem.parameters.values.copy()
+        held = self._offsets.held(self._applied, gain) | known if self._offsets else known
+        for name in held.keys() & self._entries.keys():
+            values[self._entries[name]] = held[name]
+        values[self._origin], values[parameters.in_force] = t, self._applied
+        given = self._preview.values(t, self._end, problem.dynamics, values[parameters.signals])
         passed = max(round((t - self._solved_at) / self.dt), 0)
-        return Numbers(
-            state=self._state(),
-            parameters=np.array([known.get(n, value) for n, value in tuning.parameters.items()]),
-            given=self._preview.values(t, self._end, tuning.courses | held),
-            applied=self._applied,
-            move_weights=tuning.move_weights,
-            bounds=tuning.bounds,
-            shift=passed if self._in_step else 0,
-        )
+        return StepParameters(values, given, passed if self._in_step else 0)

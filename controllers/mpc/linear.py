@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from ...solvers.nlp.hildreth import hildreth
-from ...solvers.nlp.quadratic import Quadratic
+from ...solvers.nlp.quadratic import QpSolver, factorize
+from ...solvers.problem.planning import Plan, StepError
 from ...solvers.simulation.linear import LinearModel
+from ...solvers.sqp.condensing import condense
 from ...timeseries import curves
 from ...timeseries.errors import (
     ModelError,
@@ -22,7 +24,6 @@ from ...timeseries.errors import (
 )
 from ...timeseries.series import Series
 from ...timeseries.trajectory import Trajectory
-from ..base import Plan, StepError
 from ..feedback import OnLinearModel
 from .samples import block_edges
 
@@ -105,13 +106,10 @@ class LinearMPC(OnLinearModel):
         A, B, F, drift = model.sampled(self.dt, discretization)
         held = np.column_stack([0 * A, B, F, drift])
         through = np.column_stack([0 * model.C, model.D, model.G, np.zeros(len(model.C))])
-        state, moved = np.eye(*held.shape), np.zeros((len(A), self._sums.shape[2]))
-        free, forced = [], []
-        for sums in self._sums:
-            state, moved = A @ state + held, A @ moved + B @ sums
-            free.append(model.C @ state + through)
-            forced.append(model.C @ moved + model.D @ sums)
-        return np.array(free), np.array(forced)
+        terms = np.concatenate([np.tile(held, (len(self._sums), 1, 1)), B @ self._sums], axis=2)
+        terms[0, :, : len(A)] = A
+        free, forced = np.split(model.C @ condense(A, terms), [held.shape[1]], axis=2)
+        return free + through, forced + model.D @ self._sums
 
     def _constraints(self, moves: int) -> np.ndarray:
         """The rows for the inputs, the outputs and the rates, each lower side before its upper."""
@@ -167,12 +165,13 @@ class LinearMPC(OnLinearModel):
 
 
 def _active_set(H: np.ndarray, M: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    quadratic, sides = Quadratic(), np.outer([-np.inf, np.inf], np.ones(len(H) + len(M)))
-    quadratic.prepare(H, M)
+    solver, sides = QpSolver(), np.outer([-np.inf, np.inf], np.ones(len(H) + len(M)))
+    matrices = factorize(H, M)
+    assert matrices  # the cost has refused a singular H
 
     def solve(g: np.ndarray, b: np.ndarray) -> np.ndarray:
         sides[1, len(H) :] = b
-        if (found := quadratic.solve(g, sides)) is None:
+        if (found := solver.solve(matrices, g, sides)) is None:
             raise StepError("infeasible", "No inputs meet the limits. Relax one of them.")
         return found.x
 

@@ -6,19 +6,20 @@ import numpy as np
 
 from ...formulations.mesh import Mesh
 from ...solvers.functions import Evaluator
-from ...solvers.problem.ocp import Program
+from ...solvers.problem.ocp import ContinuousOcp
+from ...solvers.problem.planning import Plan
 from ...timeseries import curves
-from ...timeseries.errors import ModelError, warn
+from ...timeseries.errors import ModelError, number, warn
 from ...timeseries.names import listing
-from ..base import Plan
+from ...timeseries.readings import Readings
 
 
 class Offsets:
     """Each sample takes up the share `gain` of the error in the predicted state."""
 
-    def __init__(self, program: Program, mesh: Mesh, dt: float) -> None:
-        self.dynamics, self.dt = program.dynamics, dt
-        if program.terms.horizon.free:
+    def __init__(self, problem: ContinuousOcp, mesh: Mesh, dt: float) -> None:
+        self.dynamics, self.dt = problem.dynamics, dt
+        if problem.horizon.free:
             raise ModelError("offset_free needs a fixed horizon. Fix it, or leave the option out.")
         # Where the first step ends: its element, and the weights of that element's nodes.
         step = mesh.step or 1.0
@@ -28,9 +29,9 @@ class Offsets:
         self.names = [each.name for each in self.dynamics.signals if each.role == "offset"]
         self._rates = Evaluator(self.dynamics.point, self.dynamics.reduced(self.dynamics.ode))
         self._aims = {
-            setting.variable.name: program.control_index[setting.target]
-            for setting in program.terms.settings
-            if setting.kind == "reference" and setting.target in program.control_index
+            setting.name: problem.control_index[setting.target]
+            for setting in problem.settings
+            if setting.kind == "reference" and setting.target in problem.control_index
         }
         self.values = np.zeros(len(self.names))
 
@@ -55,11 +56,21 @@ class Offsets:
         return found
 
 
-def warn_of_offsets(program: Program, gain: float, values: Mapping) -> None:
+def offset_gain(problem: ContinuousOcp, offset_free: float) -> float:
+    """The gain that a caller asks for. Raises `ModelError` if the problem cannot use it."""
+    gain = 0.3 if offset_free is True else number(offset_free, "offset_free")
+    if not 0 <= gain <= 1:
+        raise ModelError(f"offset_free is {offset_free}. Give True, or a gain from 0 to 1.")
+    if gain and not problem.with_role("offset"):
+        raise ModelError("This controller has no offsets. Make it with offset_free=0.")
+    return gain
+
+
+def warn_of_offsets(problem: ContinuousOcp, gain: float, values: Mapping) -> None:
     """Warn where an estimator and the controller each leave the offsets to the other."""
-    dynamics, estimated = program.dynamics, getattr(values, "estimated", ())
+    dynamics, estimated = problem.dynamics, values.estimated if isinstance(values, Readings) else ()
     given = [name for name in values if isinstance(name, str) and name.startswith("offset.")]
-    if given and all(signal.role != "offset" for signal in dynamics.signals):
+    if given and not problem.with_role("offset"):
         warn(f"The MPC ignores the estimate of {listing(given)}. Make it with offset_free=0.")
     filtered = [state.name for state in dynamics.states if state.name in estimated]
     constants = dynamics.variables[dynamics.w.start :]

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...formulations.collocation import START_ELEMENTS, Direct, RealTime, element_size, lags
+from ...formulations.collocation import START_ELEMENTS, MeshSettings, element_size, lags
 from ...formulations.mesh import Mesh
-from ...formulations.terms import Terms
-from ...solvers.icrs.settings import ICRS
+from ...formulations.terms import Formulation
 from ...timeseries import curves
 from ...timeseries.errors import ModelError, number, whole, within_size
 
@@ -46,27 +45,24 @@ def block_edges(
 
 
 def sample_mesh(
-    terms: Terms,
-    method: Direct | RealTime | ICRS,
+    problem: Formulation,
+    method: MeshSettings,
     dt: float,
     control_horizon: int | None,
     blocks: Sequence[int] | None,
     grid: Sequence[float] | None,
 ) -> tuple[Mesh, bool]:
     """The mesh of a controller, and whether its inputs are held at the end."""
-    if isinstance(method, ICRS):
-        elements, points, scheme, controls, each = None, 2, "radau", "constant", 1
-    else:
-        elements, points, scheme = method.elements, method.points, method.scheme
-        controls, each = method.controls or "constant", element_size(method, terms)
+    elements, points, scheme = method.elements, method.points, method.scheme
+    controls, each = method.controls or "constant", element_size(method, problem)
     if controls == "collocation":
         raise ModelError("A controller's inputs are constant or linear. Change `controls`.")
-    if grid is not None and (terms.horizon.free or isinstance(method, ICRS)):
-        raise ModelError("A grid serves neither a free horizon nor ICRS. Use blocks.")
+    if grid is not None and problem.horizon.free:
+        raise ModelError("A grid does not serve a free horizon. Use blocks.")
     if grid is None:
-        count = START_ELEMENTS if terms.horizon.free else count_samples(terms.horizon.guess, dt)
+        count = START_ELEMENTS if problem.horizon.free else count_samples(problem.horizon.guess, dt)
     else:
-        count = len(samples := _shares(grid, terms.horizon.guess, dt)) - 1
+        count = len(samples := _shares(grid, problem.horizon.guess, dt)) - 1
     elements = elements or count
     within_size(elements * each, f"MPC on {elements:,} elements", "Use a longer dt, or a grid")
     if elements % count:
@@ -74,20 +70,20 @@ def sample_mesh(
             f"{elements} elements do not divide into the horizon's {count} samples. "
             f"Give a multiple of {count}, or leave elements out."
         )
-    if terms.intervals and control_horizon is None and blocks is None:
-        if count % terms.intervals:
+    if problem.intervals and control_horizon is None and blocks is None:
+        if count % problem.intervals:
             raise ModelError(
-                f"The problem's {terms.intervals} intervals are not whole samples of {dt:g}. "
+                f"The problem's {problem.intervals} intervals are not whole samples of {dt:g}. "
                 "Leave intervals out, or give blocks."
             )
-        blocks = [count // terms.intervals] * terms.intervals
+        blocks = [count // problem.intervals] * problem.intervals
     knots = block_edges(count, control_horizon, blocks)
     held = bool(knots[-1] < count)
     knots = np.append(knots if held and controls == "linear" else knots[:-1], count)
     samples = np.linspace(0, 1, count + 1) if grid is None else samples
-    step = 1 / count if grid is None else dt / terms.horizon.guess
+    step = 1 / count if grid is None else dt / problem.horizon.guess
     cuts = curves.subdivide(samples, elements // count)
-    return Mesh(cuts, samples[knots], points, scheme, controls, lags(terms), samples, step), held
+    return Mesh(cuts, samples[knots], points, scheme, controls, lags(problem), samples, step), held
 
 
 def _shares(grid: Sequence[float], horizon: float, dt: float) -> np.ndarray:

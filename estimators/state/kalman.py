@@ -1,4 +1,4 @@
-"""The extended Kalman filter."""
+"""Kalman's recursion, and the extended Kalman filter."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,13 +16,8 @@ from .sampled import Sampled
 from .spans import Span
 
 
-class EKF:
-    """Estimates the states, and the parameters, disturbances or "offset.x" named in `estimate`.
-
-    All sizes are standard deviations by name: of each `measured` quantity, of the `initial`
-    estimate's error, and of the `noise` on each unknown per square root of time. `covariance`
-    is that of the last estimate, in the order of `names`. A loop runs the filter every `dt`.
-    """
+class Filter:
+    """An estimate and its covariance, predicted from step to step. A subclass corrects them."""
 
     def __init__(
         self,
@@ -44,7 +39,7 @@ class EKF:
             if not self.measured:
                 raise ModelError("Nothing is measured. Write measured={'y': standard deviation}.")
             self._noise = None if noise is None else self._deviations(noise, self.names, "noise")
-            self._doubt = self._deviations(initial_error or {}, self.names, "initial_error")
+            self._initial_error = self._deviations(initial_error or {}, self.names, "initial_error")
             self._watch()
         self.reads, self.time_units = list(self.measured), model.dynamics.time_units
         self._variances = np.square(list(self.measured.values()))
@@ -92,7 +87,7 @@ class EKF:
         self._sizes = model.sizes[model.places]
         shares = np.where(model.places < model.dynamics.x.stop, 0.1, 0.5)
         usual = zip(self.names, shares * self._sizes, strict=True)
-        return point, np.diag([self._doubt.get(name, size) ** 2 for name, size in usual])
+        return point, np.diag([self._initial_error.get(name, size) ** 2 for name, size in usual])
 
     def _predict(self, span: Span) -> tuple[np.ndarray, np.ndarray]:
         assert self._point is not None
@@ -111,6 +106,38 @@ class EKF:
     def _correct(
         self, point: np.ndarray, covariance: np.ndarray, values: np.ndarray, span: Span | None
     ) -> tuple[np.ndarray, np.ndarray]:
+        """The point and the covariance, once the measured `values` count."""
+        raise NotImplementedError
+
+    def _update(
+        self, point: np.ndarray, covariance: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Kalman's correction of the unknowns, and their covariance after it."""
+        seen = np.flatnonzero(np.isfinite(values))
+        expected, jacobian = (each[seen] for each in self._model.observe(point))
+        if not all(np.isfinite(each).all() for each in (expected, jacobian, covariance)):
+            raise SolveError(
+                f"The model has no finite outputs or slopes at the estimate of time {point[-1]:g}. "
+                "Give a better initial estimate, or use MHE with bounds."
+            )
+        noise = np.diag(self._variances[seen])
+        gain = np.linalg.solve(jacobian @ covariance @ jacobian.T + noise, jacobian @ covariance).T
+        # Joseph's form stays positive whatever the rounding.
+        left = np.eye(len(covariance)) - gain @ jacobian
+        return gain @ (values[seen] - expected), left @ covariance @ left.T + gain @ noise @ gain.T
+
+
+class EKF(Filter):
+    """Estimates the states, and the parameters, disturbances or "offset.x" named in `estimate`.
+
+    All sizes are standard deviations by name: of each `measured` quantity, of the `initial`
+    estimate's error, and of the `noise` on each unknown per square root of time. `covariance`
+    is that of the last estimate, in the order of `names`. A loop runs the filter every `dt`.
+    """
+
+    def _correct(
+        self, point: np.ndarray, covariance: np.ndarray, values: np.ndarray, span: Span | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         model = self._model
         change, covariance = self._update(point, covariance, values)
         unknowns = point[model.places] + change
@@ -119,23 +146,6 @@ class EKF:
             variable = model.dynamics.variables[model.places[k]]
             unknowns[k] = np.clip(unknowns[k], *(variable.free or variable.bounds))
         return model.moved(point, unknowns), covariance
-
-    def _update(
-        self, point: np.ndarray, covariance: np.ndarray, values: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Kalman's correction of the unknowns, and their covariance after it."""
-        seen = np.flatnonzero(np.isfinite(values))
-        expected, slopes = (each[seen] for each in self._model.observe(point))
-        if not all(np.isfinite(each).all() for each in (expected, slopes, covariance)):
-            raise SolveError(
-                f"The model has no finite outputs or slopes at the estimate of time {point[-1]:g}. "
-                "Give a better initial estimate, or use MHE with bounds."
-            )
-        noise = np.diag(self._variances[seen])
-        gain = np.linalg.solve(slopes @ covariance @ slopes.T + noise, slopes @ covariance).T
-        # Joseph's form stays positive whatever the rounding.
-        left = np.eye(len(covariance)) - gain @ slopes
-        return gain @ (values[seen] - expected), left @ covariance @ left.T + gain @ noise @ gain.T
 
 
 def _gathered(growth: np.ndarray, spread: np.ndarray, sizes: np.ndarray) -> np.ndarray:

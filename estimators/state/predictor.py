@@ -54,5 +54,4 @@ class Predictor:
             raise ModelError("The predictor has not started. Call step first.")
         twin = copy(self)
         twin._model = copy(self._model)
-        twin._model.history = copy(self._model.history)
         return twin.step(t, inputs)

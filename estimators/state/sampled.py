@@ -17,10 +17,9 @@ from ...solvers.simulation.sensitivities import ForwardSensitivities
 from ...solvers.simulation.simulate import starting_point
 from ...timeseries import curves, names
 from ...timeseries.errors import ModelError, SolveError, number
+from ...timeseries.history import InputHistory
 from ...timeseries.readings import Readings, read_values
-from .spans import History, Span
-
-_WEIGHTS = curves.quadrature(curves.NODES)
+from .spans import Span, span_from
 
 
 class Sampled:
@@ -71,7 +70,8 @@ class Sampled:
     def start(self, t: float, inputs: Mapping) -> np.ndarray:
         """The point of the first step."""
         dynamics, point = self.dynamics, self.first.copy()
-        self.history, self._parts, point[dynamics.t] = History(dynamics, t), 0, t
+        self.history = InputHistory(t, max((d.delay for d in dynamics.delays), default=0.0))
+        self._parts, point[dynamics.t] = 0, t
         own = {s.name: s.value(t) for s in dynamics.signals if callable(s.value)}
         for name, value in (own | self._read(t, inputs, [])).items():
             if name not in self.estimated:
@@ -113,7 +113,8 @@ class Sampled:
         if not self._parts:  # collocation damps a fast mode too little on one piece
             fastest = np.abs(np.linalg.eigvals(self._own_slopes(point))).max()
             self._parts = 1 if fastest * length < 3 else 4
-        return self.history.span(point, t, given, self._parts)
+        span, self.history = span_from(dynamics, self.history, point, t, given, self._parts)
+        return span
 
     def simulate(self, point: np.ndarray, span: Span) -> Run:
         """The course over a span, from the unknowns of a point."""
@@ -135,7 +136,7 @@ class Sampled:
         transition, growth = np.eye(size), np.zeros((size, size))
         for piece in self._variations.transitions(run, rates):
             transition[:count] = piece[-1] @ transition
-        growth[:count] = np.einsum("k,j,kjab->ab", np.diff(run.edges), _WEIGHTS, rates)
+        growth[:count] = np.einsum("k,j,kjab->ab", np.diff(run.edges), curves.WEIGHTS, rates)
         return run.flat[-1].copy(), transition, growth
 
     def moved(self, point: np.ndarray, unknowns: np.ndarray) -> np.ndarray:

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.simulation.runs import SimulationInputs
 from ...timeseries import curves
+from ...timeseries.history import InputHistory
+from ...timeseries.readings import Ramp
 from ...timeseries.signals import Signal, values_at
 
 
@@ -27,54 +29,40 @@ class Span(SimulationInputs):
         return curves.inside(course, edges - since, curves.NODES)
 
 
-class History:
-    """Remembers the given inputs for as long as delays need them."""
+def span_from(
+    dynamics: Dynamics,
+    history: InputHistory,
+    point: np.ndarray,
+    until: float,
+    given: Mapping,
+    parts: int,
+) -> tuple[Span, InputHistory]:
+    """From a point on, and the history then.
 
-    def __init__(self, dynamics: Dynamics, start: float) -> None:
-        self.dynamics, self.start = dynamics, start
-        self._longest = max((delay.delay for delay in dynamics.delays), default=0.0)
-        self._past: list[tuple[float, float, Mapping[str, float]]] = []
-
-    def span(self, point: np.ndarray, until: float, given: Mapping[str, float], parts: int) -> Span:
-        """From a point on. A given input is held or is a `Ramp`; the others are the process's."""
-        dynamics, since = self.dynamics, float(point[self.dynamics.t])
-        # A new list leaves copies of the history as they were, and drops a step that failed.
-        earlier = [each for each in self._past if since - self._longest < each[1] <= since]
-        self._past = [*earlier, (since, until, given)]
-        inner = curves.merge(self._corners() - since, until - since, 1e-7)
-        cuts = since + curves.subdivide(inner, parts)
-        cuts[-1] = until
-        known = np.tile(point, (len(cuts) - 1, len(curves.NODES), 1))
-        known[..., dynamics.t] = times = curves.grid(cuts, curves.NODES)
-        # Where an input jumps at a cut, each piece sees its own side.
-        times = times + 1e-8 * np.diff(cuts)[:, None] * (1 - 2 * curves.NODES)
-        for k, variable in enumerate(dynamics.controls + dynamics.signals, dynamics.u.start):
-            if variable.name in given:
-                known[..., k] = _course(given[variable.name], since, until, times)
-            elif callable(variable.value):
-                known[..., k] = values_at(variable.value, times)
-        for k, delay in enumerate(dynamics.delays, dynamics.d.start):
-            known[..., k] = self._delayed(delay, times - delay.delay)
-        return Span(until, [], point[dynamics.p], point[: dynamics.z.stop], cuts, known)
-
-    def _corners(self) -> np.ndarray:
-        dynamics = self.dynamics
-        own = {s.name: s.value.times for s in dynamics.signals if isinstance(s.value, Signal)}
-        starts = np.array([since for since, _, _ in self._past])
-        late = [np.append(starts, own.get(d.source, [])) + d.delay for d in dynamics.delays]
-        return np.concatenate([[], *own.values(), *late])
-
-    def _delayed(self, delay: Any, times: np.ndarray) -> np.ndarray:
-        source = self.dynamics.declared[delay.source]
-        found = values_at(source.value, np.maximum(times, self.start))
-        for since, until, given in self._past:
-            if delay.source in given:
-                within = (times >= since) | (since == self.start)
-                found[within] = _course(given[delay.source], since, until, times)[within]
-        if delay.value is not None and (early := times < self.start).any():
-            found[early] = values_at(delay.value, times[early] + delay.delay - self.start)
-        return found
-
-
-def _course(value: float, since: float, until: float, times: np.ndarray) -> np.ndarray:
-    return np.interp(times, [since, until], [getattr(value, "start", value), value])
+    A `given` input is held or is a `Ramp`; the others are the process's own.
+    """
+    since = float(point[dynamics.t])
+    starts = {name: v.start if isinstance(v, Ramp) else v for name, v in given.items()}
+    for name in given.keys() & {delay.source for delay in dynamics.delays}:
+        history = history.record(name, since, starts[name], given[name], until - since)
+    own = {s.name: s.value.times for s in dynamics.signals if isinstance(s.value, Signal)}
+    corners = list(own.values())
+    for delay in dynamics.delays:
+        recorded = history.lines[delay.source][2] if delay.source in history.lines else []
+        corners.append(np.r_[history.start, recorded, own.get(delay.source, [])] + delay.delay)
+    inner = curves.merge(np.concatenate([[], *corners]) - since, until - since, 1e-7)
+    cuts = since + curves.subdivide(inner, parts)
+    cuts[-1] = until
+    known = np.tile(point, (len(cuts) - 1, len(curves.NODES), 1))
+    known[..., dynamics.t] = times = curves.grid(cuts, curves.NODES)
+    # Where an input jumps at a cut, each piece sees its own side.
+    times = times + 1e-8 * np.diff(cuts)[:, None] * (1 - 2 * curves.NODES)
+    for k, v in enumerate(dynamics.controls + dynamics.signals, dynamics.u.start):
+        if v.name in given:
+            known[..., k] = np.interp(times, [since, until], [starts[v.name], given[v.name]])
+        elif callable(v.value):
+            known[..., k] = values_at(v.value, times)
+    for k, delay in enumerate(dynamics.delays, dynamics.d.start):
+        source = partial(values_at, dynamics.declared[delay.source].value)
+        known[..., k] = history.delayed(delay, times, source)
+    return Span(until, [], point[dynamics.p], point[: dynamics.z.stop], cuts, known), history

@@ -8,14 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...formulations.collocation import Collocation, Direct
 from ...formulations.problem import OptimalControl, read
 from ...timeseries.errors import ModelError, OcpError, number, whole
 from .. import progress, threads
-from ..icrs.settings import ICRS, Hybrid
-from ..problem.ocp import Program
+from ..methods import ICRS, Collocation, Hybrid
+from ..problem.method import Can, Method, require
+from ..problem.reading import translate
 from ..problem.solution import Solution
-from ..solve import Method, doubt, require_method, solve_quietly
+from ..solve import solve_quietly, why_unverified
 from .sweep import Failure, run_cases
 
 if TYPE_CHECKING:
@@ -43,7 +43,9 @@ def compare(
     runs = _plan(methods, seeds)
     known = {str(k): number(v, f"The published '{k}'") for k, v in dict(published or {}).items()}
     with threads.exclusive:
-        sign = Program(read(problem)).terms.sign  # a faulty problem is no method's failure
+        continuous = translate(read(problem))
+        continuous.tables  # noqa: B018  (a faulty problem is no method's failure)
+    sign = continuous.sign
     done: dict[tuple, tuple[Solution | None, str]] = {}
     with progress.showing(), suppress(KeyboardInterrupt):
         for key, result in run_cases(partial(_run, problem), runs, executor):
@@ -81,11 +83,11 @@ def _plan(methods: Mapping[str, Method], seeds: int | Iterable[int] | None) -> d
         raise ModelError("There are no seeds. Give their number, or a list such as [0, 1, 2].")
     runs: dict[tuple, Method] = {}
     for label, method in methods.items():
-        require_method(method)
-        if isinstance(method, Direct) or (seeds is None and method.seed is not None):
+        require(method, Can.SOLVE)
+        if Can.SEED not in method.can or (seeds is None and method.seed is not None):
             runs[label, 0] = method
         else:
-            runs |= {(label, k): replace(method, seed=seed) for k, seed in enumerate(given)}
+            runs |= {(label, k): replace(method, seed=seed) for k, seed in enumerate(given)}  # type: ignore[type-var]
     return runs
 
 
@@ -95,7 +97,7 @@ def _run(problem: OptimalControl, method: Method) -> tuple[Solution | None, str]
         solution = solve_quietly(problem, method)
     except OcpError as error:
         return None, str(error)
-    return solution, "" if solution.verified else doubt(solution, method)
+    return solution, "" if solution.verified else why_unverified(solution)
 
 
 def _row(outcomes: list[tuple[Solution | None, str]], sign: int) -> tuple[dict, Solution | None]:

@@ -5,7 +5,6 @@ import traceback
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, as_completed
-from contextvars import ContextVar
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -15,9 +14,6 @@ import cloudpickle
 from ...timeseries.errors import ModelError, OcpError, warn
 from .. import progress, threads
 from .store import Store
-
-# Whether a sweep's case is running. Ctrl-C must then stop the sweep, and not one solve alone.
-sweeping = ContextVar("sweeping", default=False)
 
 
 @dataclass(frozen=True)
@@ -138,13 +134,13 @@ def _call_packed(task: bytes) -> bytes:
 
 
 def _call(function: Callable, case: Any) -> Any:
-    token = sweeping.set(True)
+    token = progress.sweeping.set(True)
     try:
         return function(case)
     except Exception as error:
         return _failure(case, error)
     finally:
-        sweeping.reset(token)
+        progress.sweeping.reset(token)
 
 
 def _failure(case: Any, error: Exception) -> Failure:

@@ -13,16 +13,18 @@ from ...timeseries import curves
 from ...timeseries.errors import SolveError, max_size
 from .. import progress
 from ..dae.graphs import never_negative
+from ..nlp.assembly import Nlp
 from ..nlp.ipopt import NEAR, SCALED
 from ..problem import failures
 from ..problem.check import THRESHOLD, Check, failed_check, verify, violations
-from ..problem.ocp import Program
+from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
 from ..problem.solution import Solution, make_solution
 from ..simulation.runs import Run
 from .costates import adjoints
+from .links import solve_linked
 from .refinement import around_jumps, choose_parts, ringing
-from .segment import solve_on
+from .segment import Segment
 from .starts import attainable, shaken, starts, unmoved
 from .transcription import Iterate, Transcription
 
@@ -42,15 +44,15 @@ class _OutOfTimeError(Exception):
 
 
 class Collocator:
-    """One solve of one program by collocation."""
+    """One solve of one problem by collocation."""
 
-    def __init__(self, program: Program, method: Direct, began: float) -> None:
-        self.program, self.method, self.began = program, method, began
-        self.transcription, self.scaler = Transcription(program), Scaler(program)
-        self.mesh = first_mesh(method, program.terms, program.terms.corners(program.tables))
+    def __init__(self, problem: ContinuousOcp, method: Direct, began: float) -> None:
+        self.problem, self.method, self.began = problem, method, began
+        self.transcription, self.scaler = Transcription(problem), Scaler(problem)
+        self.mesh = first_mesh(method, problem)
         self.history: list[dict[str, Any]] = []
         self.start = ""
-        self.attainable = attainable(program)
+        self.attainable = attainable(problem)
         self.positive: np.ndarray | None = None
         self.least: Scales | None = None
         self.latest: tuple[Iterate, Scales] | None = None
@@ -77,12 +79,12 @@ class Collocator:
         """
         iterate = self._run(mesh, guess, scales, **how)
         source = self.transcription
-        x = self.program.dynamics.x
+        x = self.problem.dynamics.x
         below = iterate.points[..., x].min(axis=(0, 1)) < -1e-3 * scales.sizes[x]
         settled = bool(self.method.elements) and iterate.result.converged
         if below.any() and not settled and not np.isfinite(source.floors).any():
             if self.positive is None:
-                self.positive = never_negative(self.program.dynamics, guess.flat)
+                self.positive = never_negative(self.problem.dynamics, guess.flat)
             if np.any(below & self.positive):
                 source.floors = np.where(self.positive, -1e-5 * scales.sizes[x], -np.inf)
                 if (floored := self._run(mesh, guess, scales, **how)).result.converged:
@@ -91,7 +93,13 @@ class Collocator:
         return iterate
 
     def _run(
-        self, mesh: Mesh, guess: Run, scales: Scales, warm: bool = False, **aims: Any
+        self,
+        mesh: Mesh,
+        guess: Run,
+        scales: Scales,
+        warm: bool = False,
+        elastic: bool = False,
+        damping: float = 0.0,
     ) -> Iterate:
         best = f", objective so far {self.history[-1]['objective']:.7g}" if self.history else ""
         progress.report(f"Solving on {mesh.elements} elements{best}")
@@ -101,7 +109,10 @@ class Collocator:
             if left <= 0 and self.latest:
                 raise _OutOfTimeError
             options["max_wall_time"] = max(left, 1e-6)
-        iterate = solve_on(self.transcription, mesh, guess, scales, options, **aims)
+        segment = Segment(Nlp(), self.transcription, mesh, guess, scales, elastic=elastic)
+        if damping:
+            segment.add_variation(damping)
+        (iterate,) = solve_linked([segment], [], options)
         self.history.append(
             {
                 "elements": mesh.elements,
@@ -112,55 +123,53 @@ class Collocator:
                 "seconds": time.perf_counter() - self.began,
             }
         )
-        if iterate.result.converged and not aims:
+        if iterate.result.converged and not (elastic or damping):
             self.latest = iterate, scales
         if iterate.result.status == "time_limit" and self.method.time_limit:
             raise _OutOfTimeError(iterate, scales)
         return iterate
-
-    def _scales_of_guess(self, guess: Run) -> Scales:
-        samples = self.mesh.knots[1:] * guess.edges[-1]
-        objective = self.program.cost_shares(guess, samples).sum()
-        return self.scaler.of_guess(guess, objective, len(samples), self.attainable)
 
     def _scales(self, iterate: Iterate, known: Scales) -> Scales:
         return self.scaler.of_answer(iterate.answer, known, self.least)
 
     def _check(self, iterate: Iterate, scales: Scales) -> Check:
         progress.report(f"Checking the solution on {iterate.mesh.elements} elements")
-        return verify(self.program, iterate.answer, scales)[0]
+        return verify(self.problem, iterate.answer, scales)[0]
 
     def _first(self, given: tuple[str, Run] | None = None) -> tuple[Iterate, Scales]:
         failed = []
-        guesses = chain([given] * 2 if given else [], starts(self.program, self.attainable))
+        guesses = chain([given] * 2 if given else [], starts(self.problem, self.attainable))
         for k, (self.start, guess) in enumerate(guesses):
-            scales = self._scales_of_guess(guess)
-            start = shaken(self.program, guess, scales.sizes, 1e-4)
+            scales = self.scaler.of_guess(guess, self.mesh.knots[1:], self.attainable)
+            start = shaken(self.problem, guess, scales.sizes, 1e-4)
             iterate = self._attempt(self.mesh, start, scales, warm=bool(given) and not k)
-            if reason := failures.explain_start(self.program, guess, scales):
+            if reason := failures.explain_start(self.problem, guess, scales):
                 self._fail(iterate, "infeasible", reason)
             if iterate.result.converged:
                 return self._leave_saddle(iterate, guess, scales), scales
             failed.append((iterate, guess, scales))
         evaluable = [each for each in failed if each[0].result.status != "invalid_number"]
         if not evaluable:
-            failures.refuse_nan(self.program, failed[0][1])
+            failures.refuse_nan(self.problem, failed[0][1])
         return self._rescue(*(evaluable or failed)[0])
 
     def _leave_saddle(self, iterate: Iterate, guess: Run, scales: Scales) -> Iterate:
         """IPOPT stops wherever the slope is zero. If that is at the guess, try beside it."""
-        program, sign = self.program, self.program.terms.sign
-        if not unmoved(program, guess, iterate.answer.run, scales.sizes):
+        problem, sign = self.problem, self.problem.sign
+        if not unmoved(problem, guess, iterate.answer.run, scales.sizes):
             return iterate
-        beside = shaken(program, iterate.answer.run, scales.sizes, 0.1)
+        beside = shaken(problem, iterate.answer.run, scales.sizes, 0.1)
         other = self._attempt(iterate.mesh, beside, scales, warm=True)
         gain = sign * (iterate.answer.objective - other.answer.objective)
         if other.result.converged and gain > 1e-6 * scales.gain:
             return other
         if other.result.status == "unbounded":
-            self._fail(other, "unbounded", failures.explain_failure(program, other, guess))
+            self._fail(other, "unbounded", self._explain(other, guess))
         self.latest = iterate, scales
         return iterate
+
+    def _explain(self, failed: Iterate, guess: Run) -> str:
+        return failures.explain_failure(self.problem, failed.result, failed.answer, guess)
 
     def _fail(self, last: Iterate, status: str, reason: str) -> NoReturn:
         raise SolveError(reason, self._solution(last, failed_check(reason), status))
@@ -168,17 +177,17 @@ class Collocator:
     def _rescue(self, failed: Iterate, guess: Run, scales: Scales) -> tuple[Iterate, Scales]:
         """Look for a feasible trajectory to start from. If there is none, say what conflicts."""
         status = failed.result.status
-        reason = failures.explain_failure(self.program, failed, guess)
+        reason = self._explain(failed, guess)
         meshes = [self.mesh] if self.method.elements else [self.mesh, self.mesh.split(4)]
         for mesh in meshes if status != "unbounded" else ():
             nearest = self._attempt(mesh, guess, scales, elastic=True)
             if not nearest.result.converged:
                 continue
             guess, answer = nearest.answer.run, nearest.answer
-            broken = violations(self.program, answer, self._scales(nearest, scales), guess)
+            broken = violations(self.problem, answer, self._scales(nearest, scales), guess)
             # A limit that can only be approached is missed by very little.
             if broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible"):
-                conflict = failures.explain_conflict(self.program, answer, broken)
+                conflict = failures.explain_conflict(self.problem, answer, broken)
             else:
                 conflict = None
             self.start = "the trajectory nearest to feasible"
@@ -188,7 +197,7 @@ class Collocator:
             if conflict and status not in ("iteration_limit", "time_limit"):
                 reason, status = conflict, "infeasible"
             elif iterate.result.status == "unbounded":
-                reason = failures.explain_failure(self.program, iterate, guess)
+                reason = self._explain(iterate, guess)
                 status = "unbounded"
         self._fail(failed, status, reason)
 
@@ -221,7 +230,7 @@ class Collocator:
     def _refine(self, coarse: Iterate, scales: Scales) -> Solution:
         """Halve every element to learn the error; keep the finer mesh only where it paid."""
         tolerance = self.method.tolerance
-        most = min(MOST_ELEMENTS, max_size() / element_size(self.method, self.program.terms))
+        most = min(MOST_ELEMENTS, max_size() / element_size(self.method, self.problem))
         for _ in range(_MOST_ROUNDS):
             fine = self._continue(coarse.mesh.split(2), coarse, scales)
             scales = self._scales(fine, scales)
@@ -229,7 +238,7 @@ class Collocator:
             change = abs(fine.answer.objective - coarse.answer.objective) / scales.objective
             if change + check.objective_error <= tolerance / 2 and check.passed:
                 return self._solution(*self._calm(fine, check, scales), change=change)
-            parts = choose_parts(self.program, coarse, fine, check, scales, tolerance / 4)
+            parts = choose_parts(self.problem, coarse, fine, check, scales, tolerance / 4)
             if not len(parts) < parts.sum() <= most / 2:
                 break
             same = parts.max() == 2 and parts.mean() > 1.6
@@ -238,11 +247,11 @@ class Collocator:
 
     def _calm(self, best: Iterate, check: Check, scales: Scales) -> tuple[Iterate, Check]:
         """Take the zigzags out of the controls, if that costs well under the tolerance."""
-        program, tolerance = self.program, self.method.tolerance
-        zigzag = ringing(program, best, scales) if best.mesh.fixed_knots is None else 0.0
+        problem, tolerance = self.problem, self.method.tolerance
+        zigzag = ringing(problem, best, scales) if best.mesh.fixed_knots is None else 0.0
         if zigzag < _CALM:
             return best, check
-        mesh, sign = best.mesh.split(around_jumps(program, best, scales)), program.terms.sign
+        mesh, sign = best.mesh.split(around_jumps(problem, best, scales)), problem.sign
         allowed = sign * best.answer.objective + tolerance / 10 * scales.objective
         for share in (0.01, 0.1, 1.0):
             calm = self._attempt(
@@ -250,7 +259,7 @@ class Collocator:
             )
             if not calm.result.converged or sign * calm.answer.objective > allowed:
                 break
-            if (left := ringing(program, calm, scales)) < zigzag:
+            if (left := ringing(problem, calm, scales)) < zigzag:
                 again = self._check(calm, scales)
                 if again.passed and again.objective_error <= tolerance / 2:
                     best, check, zigzag = calm, again, left
@@ -279,7 +288,7 @@ class Collocator:
             "history": self.history,
         }
         solution = make_solution(
-            self.program,
+            self.problem,
             answer,
             curves.merge(curves.grid(answer.edges, mesh.nodes).ravel(), answer.edges[-1]),
             status=status or iterate.result.status,
@@ -289,5 +298,5 @@ class Collocator:
         )
         if not iterate.result.converged:
             return solution
-        derived, totals = adjoints(self.program, iterate)
+        derived, totals = adjoints(self.problem, iterate)
         return replace(solution, derived=derived, sensitivities=totals)

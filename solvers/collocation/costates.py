@@ -7,26 +7,28 @@ import numpy as np
 from ...timeseries import curves
 from ...timeseries.series import Series
 from ..functions import Evaluator
-from ..problem.ocp import Program
+from ..problem.ocp import ContinuousOcp
 from .transcription import Iterate
 
 # Times as shares of the horizon, and what a change at each does to the objective that is minimised.
 Effects = list[tuple[np.ndarray, np.ndarray]]
 
 
-def adjoints(program: Program, iterate: Iterate) -> tuple[dict[str, Series], dict[str, float]]:
+def adjoints(
+    problem: ContinuousOcp, iterate: Iterate
+) -> tuple[dict[str, Series], dict[str, float]]:
     """The derived series by name, and the objective's derivative by each parameter and bound."""
-    mesh, dynamics, sign = iterate.mesh, program.dynamics, program.terms.sign
+    mesh, dynamics, sign = iterate.mesh, problem.dynamics, problem.sign
     edges, nodes = iterate.answer.edges, mesh.nodes[: mesh.points + 1]
     costates, series = sign * _costates(iterate), {}
     for k, state in enumerate(dynamics.states):
         series[f"costate.{state.name}"] = Series(
             "costate", curves.through(edges, nodes, costates[..., k])
         )
-    values = _hamiltonian(program, iterate, costates)
+    values = _hamiltonian(problem, iterate, costates)
     series["hamiltonian"] = Series("hamiltonian", curves.through(edges, nodes, values))
     totals = {}
-    for name, effects in _effects(program, iterate).items():
+    for name, effects in _effects(problem, iterate).items():
         times, amounts = (np.concatenate(each) for each in zip(*effects, strict=True))
         element = np.where(times > 1, mesh.elements, np.searchsorted(mesh.edges[1:-1], times))
         later = sign * np.bincount(element, amounts, mesh.elements + 1)[::-1].cumsum()[::-1]
@@ -38,15 +40,15 @@ def adjoints(program: Program, iterate: Iterate) -> tuple[dict[str, Series], dic
     totals |= {
         f"{x.name}(0)": float(starts[k]) for k, x in enumerate(dynamics.states) if not x.free
     }
-    if program.steady_slopes is not None:
-        for variable, slope in zip(
-            dynamics.variables, starts @ program.steady_slopes, strict=False
+    if problem.start_jacobian is not None:
+        for variable, derivative in zip(
+            dynamics.variables, starts @ problem.start_jacobian, strict=False
         ):
             if variable.name in totals:
-                totals[variable.name] += float(slope)
+                totals[variable.name] += float(derivative)
     # The nodes of a fixed horizon keep their signals' values when it is stretched.
-    constant = all(table.c.size == 1 for table in program.tables) and not dynamics.delays
-    if constant and not program.terms.horizon.free:
+    constant = all(table.c.size == 1 for table in problem.tables) and not dynamics.delays
+    if constant and not problem.horizon.free:
         totals["horizon"] = float(sign * iterate.final_gradient[-1])
     return series, totals
 
@@ -60,23 +62,23 @@ def _costates(iterate: Iterate) -> np.ndarray:
     return np.concatenate([first[:, None], inner], axis=1)
 
 
-def _hamiltonian(program: Program, iterate: Iterate, costates: np.ndarray) -> np.ndarray:
+def _hamiltonian(problem: ContinuousOcp, iterate: Iterate, costates: np.ndarray) -> np.ndarray:
     """The running costs, plus costates times rates, plus multipliers times budgets' integrands."""
-    dynamics, terms = program.dynamics, program.terms
+    dynamics = problem.dynamics
     points = iterate.points[:, : costates.shape[1]]
-    running = [cost.over == "integral" for cost in terms.costs]
-    total = program.evaluate_costs(points)[..., running].sum(axis=-1)
+    running = [cost.over == "integral" for cost in problem.costs]
+    total = problem.evaluate_costs(points)[..., running].sum(axis=-1)
     total += (costates * Evaluator(dynamics.point, dynamics.ode)(points)).sum(axis=-1)
-    rows = {bound.name: bound.places for bound in iterate.bounds if bound.of_rows}
-    for k, limit in enumerate(terms.limits):
-        if limit.over == "integral":
-            price = terms.sign * iterate.result.row_multipliers[rows[limit.name]].sum()
-            total += price * program.evaluate_bodies(points)[..., k]
+    rows = {bound.of: bound.places for bound in iterate.bounds}
+    for k, constraint in enumerate(problem.constraints):
+        if constraint.over == "integral":
+            multiplier = problem.sign * iterate.result.row_multipliers[rows[constraint]].sum()
+            total += multiplier * problem.evaluate_constraints(points)[..., k]
     return total
 
 
-def _effects(program: Program, iterate: Iterate) -> dict[str, Effects]:
-    dynamics, result = program.dynamics, iterate.result
+def _effects(problem: ContinuousOcp, iterate: Iterate) -> dict[str, Effects]:
+    dynamics, result = problem.dynamics, iterate.result
     found: dict[str, Effects] = defaultdict(list)
     middles = iterate.mesh.times.mean(axis=1)
     for k, parameter in enumerate(dynamics.parameters):
@@ -85,7 +87,7 @@ def _effects(program: Program, iterate: Iterate) -> dict[str, Effects]:
             pair = np.append(middles, np.inf), np.append(amounts, iterate.final_gradient[k])
             found[parameter.name].append(pair)
     for bound in iterate.bounds:
-        lower, upper = bound.sides
+        lower, upper = bound.bounds
         if np.isinf(lower) and np.isinf(upper):
             continue
         multipliers = result.row_multipliers if bound.of_rows else result.bound_multipliers

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ...timeseries import curves
+from ..problem.answer import cost_shares
 from ..problem.check import THRESHOLD, Check, excesses, restarted_run, state_errors
-from ..problem.ocp import Program
+from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scales
-from .transcription import Iterate, cost_shares
+from .transcription import Iterate, element_costs
 
 # No element is cut below this share of the horizon.
 _SHORTEST = 1e-8
@@ -15,16 +16,21 @@ _SHARP = 0.003
 
 
 def choose_parts(
-    program: Program, coarse: Iterate, fine: Iterate, check: Check, scales: Scales, tolerance: float
+    problem: ContinuousOcp,
+    coarse: Iterate,
+    fine: Iterate,
+    check: Check,
+    scales: Scales,
+    tolerance: float,
 ) -> np.ndarray:
     """Into how many parts to divide each piece between the cuts of `coarse`, given its halves."""
     cuts = coarse.mesh.cuts
     change = abs(fine.answer.objective - coarse.answer.objective) / scales.objective
-    inaccuracy, violation = _local_errors(program, fine, scales, cuts)
+    inaccuracy, violation = _local_errors(problem, fine, scales, cuts)
     parts = np.ones(len(cuts) - 1, dtype=int)
     if change > tolerance:
-        coarse_inaccuracy = _local_errors(program, coarse, scales, cuts)[0]
-        gains = _gains(program, coarse, fine) / scales.objective
+        coarse_inaccuracy = _local_errors(problem, coarse, scales, cuts)[0]
+        gains = _gains(problem, coarse, fine) / scales.objective
         parts = np.maximum(parts, _cut(gains + coarse_inaccuracy, change / tolerance))
     misfit = max(check.objective_error / min(tolerance, THRESHOLD), check.state_error / THRESHOLD)
     if not misfit < 1:
@@ -36,12 +42,12 @@ def choose_parts(
     return np.where(np.diff(cuts) > 8 * _SHORTEST, parts, 1)
 
 
-def ringing(program: Program, iterate: Iterate, scales: Scales) -> float:
+def ringing(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> float:
     """How much the controls zigzag between neighbouring decisions, in shares of their ranges.
 
     On a singular arc or a state constraint, a jump between two knots is met in that way.
     """
-    moves = _moves(program, iterate, scales)
+    moves = _moves(problem, iterate, scales)
     sizes = np.pad(np.abs(moves), ((0, 0), (1, 1)), mode="edge")
     turns = moves[:, 1:] * moves[:, :-1] < 0
     before, after = sizes[:, 1:-2], sizes[:, 2:-1]
@@ -52,9 +58,9 @@ def ringing(program: Program, iterate: Iterate, scales: Scales) -> float:
     return float(max(zigzags.max(initial=0), spikes.max(initial=0)))
 
 
-def around_jumps(program: Program, iterate: Iterate, scales: Scales) -> np.ndarray:
+def around_jumps(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
     """Parts for each piece between two cuts, so that the controls' jumps become sharp."""
-    mesh, moves = iterate.mesh, np.abs(_moves(program, iterate, scales))
+    mesh, moves = iterate.mesh, np.abs(_moves(problem, iterate, scales))
     middles = (mesh.decision_times[1:] + mesh.decision_times[:-1]) / 2
     steep = (moves > 0.05) & (moves > 5 * np.diff(mesh.decision_times))
     piece = np.searchsorted(mesh.cuts, middles[steep.any(axis=0)]) - 1
@@ -62,14 +68,14 @@ def around_jumps(program: Program, iterate: Iterate, scales: Scales) -> np.ndarr
     return np.where(near, np.ceil(np.diff(mesh.cuts) / _SHARP).clip(1, 8), 1).astype(int)
 
 
-def _moves(program: Program, iterate: Iterate, scales: Scales) -> np.ndarray:
+def _moves(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
     decisions = np.reshape(iterate.answer.decisions, (-1, len(iterate.mesh.decision_times)))
-    return np.diff(decisions) / scales.spreads[program.dynamics.u, None]
+    return np.diff(decisions) / scales.spreads[problem.dynamics.u, None]
 
 
-def _gains(program: Program, coarse: Iterate, fine: Iterate) -> np.ndarray:
+def _gains(problem: ContinuousOcp, coarse: Iterate, fine: Iterate) -> np.ndarray:
     """What the finer controls gained between each two cuts, to first order."""
-    mesh, dynamics = coarse.mesh, program.dynamics
+    mesh, dynamics = coarse.mesh, problem.dynamics
     finer = fine.answer.run.at(mesh.edges * fine.answer.edges[-1], mesh.nodes)
     gains = np.abs(coarse.gradient * (finer - coarse.points)).sum(axis=1)
     found = np.bincount(curves.locate(mesh.cuts, mesh.edges), gains[:, dynamics.u].sum(axis=1))
@@ -80,28 +86,28 @@ def _gains(program: Program, coarse: Iterate, fine: Iterate) -> np.ndarray:
 
 
 def _local_errors(
-    program: Program, iterate: Iterate, scales: Scales, cuts: np.ndarray
+    problem: ContinuousOcp, iterate: Iterate, scales: Scales, cuts: np.ndarray
 ) -> np.ndarray:
     """The largest of `_element_errors` between each two cuts."""
     found = np.zeros((len(cuts) - 1, 2))
-    errors = _element_errors(program, iterate, scales).T
+    errors = _element_errors(problem, iterate, scales).T
     np.maximum.at(found, curves.locate(cuts, iterate.mesh.edges), errors)
     return found.T
 
 
-def _element_errors(program: Program, iterate: Iterate, scales: Scales) -> np.ndarray:
+def _element_errors(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
     """For each element simulated from its own start: its relative error, and its violation."""
     answer, found = iterate.answer, np.zeros((2, iterate.mesh.elements))
-    run = restarted_run(program, answer, scales)
+    run = restarted_run(problem, answer, scales)
     element = curves.locate(answer.edges, run.edges)
     if run.failure:
         found[0, element[-1] if element.size else 0 :] = 1.0
         return found
-    np.maximum.at(found[0], element, state_errors(program, answer, scales, run).max(axis=(1, 2)))
-    violations = (excesses(program, run) / scales.limits).max(axis=(1, 2), initial=0)
+    np.maximum.at(found[0], element, state_errors(problem, answer, scales, run).max(axis=(1, 2)))
+    violations = (excesses(problem, run) / scales.constraints).max(axis=(1, 2), initial=0)
     np.maximum.at(found[1], element, violations)
-    simulated = np.bincount(element, program.cost_shares(run, answer.samples).sum(axis=1))
-    claimed = cost_shares(program, iterate.mesh, iterate.points).sum(axis=1)
+    simulated = np.bincount(element, cost_shares(problem, run, answer.samples).sum(axis=1))
+    claimed = element_costs(problem, iterate.mesh, iterate.points).sum(axis=1)
     found[0] += np.abs(simulated - claimed) / scales.objective
     return np.nan_to_num(found, nan=1.0, posinf=1.0)
 

@@ -1,58 +1,50 @@
-"""Orthogonal collocation: a program on a mesh becomes a nonlinear program, and back."""
+"""A segment: a problem on a mesh becomes a part of a nonlinear program, and back."""
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ...formulations.mesh import Mesh
+from ...formulations.moves import move_bounds, move_pairs, move_scales
 from ...timeseries import curves
 from ..nlp.assembly import Kernel, Nlp
-from ..nlp.ipopt import Result, run_ipopt
-from ..problem.ocp import Answer, move_range
+from ..nlp.ipopt import Result
+from ..problem.answer import Answer, with_costs
+from ..problem.ocp import bodies
 from ..problem.scaling import Scales
 from ..simulation.runs import Run
-from .transcription import Bound, Iterate, Transcription, cost_shares
+from .transcription import Bound, Iterate, Transcription, element_costs
 
 # Bounds on states and constraints give way by this share of their size, so that IPOPT has an
 # interior even where a state rests on its bound. Those on controls do not give way.
 GIVE = 1e-9
 
 
-def solve_on(
-    source: Transcription,
-    mesh: Mesh,
-    guess: Run,
-    scales: Scales,
-    options: Mapping[str, Any],
-    elastic: bool = False,
-    damping: float = 0.0,
-) -> Iterate:
-    """Solve on a mesh. If `elastic`, minimise the limits' violation in place of the cost.
+class Segment:
+    """A problem on one mesh, as a part of a nonlinear program. It knows nothing of the others.
 
-    `damping` is a price, in shares of the objective, on moving a control across its range.
+    `places[k, j]` holds the quantities of one node. `weight` multiplies its share of the objective.
+    If `elastic`, that is the constraints' violation in place of the cost.
     """
-    layout = Layout(source, mesh, guess, scales, elastic)
-    if damping:
-        layout.add_variation(damping)
-    return layout.read(run_ipopt(layout.nlp, {"bound_relax_factor": 0.0} | dict(options)))
-
-
-class Layout:
-    """The nonlinear program of one mesh. `places[k, j]` holds the quantities of one node."""
 
     def __init__(
-        self, source: Transcription, mesh: Mesh, guess: Run, scales: Scales, elastic: bool
+        self,
+        nlp: Nlp,
+        source: Transcription,
+        mesh: Mesh,
+        guess: Run,
+        scales: Scales,
+        weight: float = 1.0,
+        elastic: bool = False,
     ) -> None:
-        self.source, self.mesh, self.scales, self.elastic = source, mesh, scales, elastic
-        self.program, self.dynamics = source.program, source.program.dynamics
-        self.nlp = nlp = Nlp()
+        self.nlp, self.source, self.mesh, self.scales = nlp, source, mesh, scales
+        self.problem, self.dynamics = source.problem, source.problem.dynamics
+        self.weight, self.elastic = weight, elastic
         self.bounds: list[Bound] = []
-        # The barrier has a term for every node, so the objective must grow with their number.
-        nlp.row_table[2, 0] = (1.0 if elastic else scales.gain) / mesh.elements
-        horizon = self.program.terms.horizon
+        # Quantities that hold an entry of the problem's parameters, and that entry.
+        self.holders: list[tuple[np.ndarray, int]] = []
+        horizon = self.problem.horizon
         self.guess, self.guess_end = guess, guess.edges[-1]
         start = guess.at(mesh.edges * self.guess_end, mesh.nodes)
         dynamics, sizes = self.dynamics, scales.sizes
@@ -67,31 +59,41 @@ class Layout:
         free = (horizon.lower, horizon.upper) if horizon.free else None
         places[..., -1] = self._constant("horizon", free, self.guess_end, self.guess_end)
         self.final = places[-1, -1].copy()
+        parameters = self.problem.parameters
         for k, p in enumerate(dynamics.parameters, dynamics.p.start):
-            value = start[0, 0, k] if p.free else p.value
-            self.final[k] = self._constant(p.name, p.free, value, sizes[k])
-            # With a quantity at each node, the gradient tells when a parameter matters.
-            places[..., k] = self.final[k] if p.free else nlp.quantities(value + 0 * mesh.times)
+            if p.free:
+                self.final[k] = places[..., k] = self._constant(
+                    p.name, p.free, start[0, 0, k], sizes[k]
+                )
+            else:  # with a quantity at each node, the gradient tells when a parameter matters
+                entry = parameters.constants.start + k - dynamics.p.start
+                self.final[k], places[..., k] = (
+                    self._hold(entry),
+                    self._hold(entry, mesh.times.shape),
+                )
         self.flat = places.reshape(-1, places.shape[-1])
-        # Each control's number, with the quantity of a move from its input in force.
-        self.first_moves: list[tuple[int, int]] = []
-        self.move_weights: list[np.ndarray] = []  # for each of the terms' moves
+        self.first_weights: list[tuple[int, int]] = []  # each with its control
         self.add_dynamics()
-        self.add_limits()
+        self.add_constraints()
         self.add_rates()
         if not elastic:
             self.add_costs()
 
+    def _hold(self, entry: int, shape: tuple[int, ...] = ()) -> np.ndarray:
+        quantities = self.nlp.quantities(np.full(shape, self.problem.parameters.values[entry]))
+        self.holders.append((quantities, entry))
+        return quantities
+
     def _place_given(self) -> None:
         """The signals, and the delayed inputs."""
-        mesh, program, dynamics = self.mesh, self.program, self.dynamics
-        for k, table in enumerate(program.tables + program.known_parts, dynamics.w.start):
-            values = curves.inside(table, mesh.edges * program.terms.horizon.guess, mesh.nodes)
+        mesh, problem, dynamics = self.mesh, self.problem, self.dynamics
+        for k, table in enumerate(problem.tables, dynamics.w.start):
+            values = curves.inside(table, mesh.edges * problem.horizon.guess, mesh.nodes)
             self.places[..., k] = self.nlp.quantities(values)
         for k, variable in enumerate(dynamics.delays, dynamics.d.start):
-            if variable.source in program.control_index:
+            if variable.source in problem.control_index:
                 basis = mesh.basis(variable.delay / self.guess_end).tocoo()
-                decisions = self.decisions[basis.col, program.control_index[variable.source]]
+                decisions = self.decisions[basis.col, problem.control_index[variable.source]]
                 self.nlp.link(self.places[..., k].ravel()[basis.row], decisions, basis.data)
 
     def _chosen(self, lower: Any, upper: Any, start: Any, size: Any) -> np.ndarray:
@@ -106,9 +108,7 @@ class Layout:
     ) -> np.ndarray:
         if not free:
             return self.nlp.quantities(np.array(value))
-        self.bounds.append(
-            Bound(name, free, False, np.array(self.nlp.decision_table.shape[1]), np.inf)
-        )
+        self.bounds.append(Bound(name, free, None, np.array(self.nlp.variables.size), np.inf))
         return self._chosen(*free, value, size)
 
     def _bounded(self, part: slice, start: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -118,11 +118,11 @@ class Layout:
         if part == self.dynamics.x:
             lower = np.maximum(lower, self.source.floors)
         give = (np.inf if self.elastic else GIVE) * sizes
-        first = self.nlp.decision_table.shape[1] + len(variables) * np.arange(times.size)
+        first = self.nlp.variables.size + len(variables) * np.arange(times.size)
         self._unknowns.append(first[:, None] + np.arange(len(variables)))
         for k, variable in enumerate(variables):
             self.bounds.append(
-                Bound(variable.name, variable.bounds, False, first + k, times.ravel())
+                Bound(variable.name, variable.bounds, variable, first + k, times.ravel())
             )
         return self._chosen(lower - give, upper + give, start[..., part], sizes)
 
@@ -130,7 +130,7 @@ class Layout:
         places = np.empty(start[..., self.dynamics.x].shape, dtype=int)
         for k, x in enumerate(self.dynamics.states):
             value, size = start[0, 0, k] if x.free else x.value, self.scales.sizes[k]
-            if self.program.terms.receding:
+            if self.source.parametric:
                 # As the first decisions, held by their bounds, they can be set after condensing.
                 places[0, 0, k] = self._chosen(value, value, value, size)
             else:
@@ -148,11 +148,12 @@ class Layout:
             first = (weighted @ values) / weighted.sum(axis=1)[:, None]
         else:
             first = values[mesh.decision_nodes]
-        self.decisions = self.nlp.decisions(lower, upper, first, sizes)
+        self.decisions = self.nlp.variables.size + np.arange(first.size).reshape(first.shape)
+        self.controls = self._chosen(lower, upper, first, sizes)
         places, basis = self.nlp.quantities(np.zeros(values.shape)), mesh.basis().tocoo()
         for control, decisions in zip(controls, self.decisions.T, strict=True):
             times = mesh.times.ravel()[mesh.decision_nodes]
-            self.bounds.append(Bound(control.name, control.bounds, False, decisions, times))
+            self.bounds.append(Bound(control.name, control.bounds, control, decisions, times))
         self.nlp.link(places[basis.row], self.decisions[basis.col], basis.data[:, None])
         return places.reshape(start.shape)
 
@@ -189,7 +190,9 @@ class Layout:
         count = self.defects[0].size
         return unknowns, equations - 1, range(count - self.dynamics.x.stop, count)
 
-    def _total(self, key: Any, expressions: ca.SX, over: str, rows: Any, down: bool) -> None:
+    def _total(
+        self, key: Any, expressions: ca.SX, over: str, rows: Any, down: bool, weight: float = 1.0
+    ) -> None:
         """Add to `rows` the expressions' integral, their sum at the samples or their last value.
 
         `down` says that there is one expression, of which less is better.
@@ -202,12 +205,12 @@ class Layout:
             kernel, places = lifted[0], np.hstack([places, self._sizes_of(lifted[1], places)])
         else:
             kernel = self.source.kernel(key, expressions)
-        self.nlp.add(kernel, places, rows, weights[nodes, None])
+        self.nlp.add(kernel, places, rows, weight * weights[nodes, None])
 
     def _sizes_of(self, arguments: Kernel, places: np.ndarray) -> np.ndarray:
         """Decisions that are at least as large as the arguments' absolute values."""
         nlp, end = self.nlp, self.guess_end
-        inputs = (nlp.gather() @ nlp.decision_table[2] + nlp.offsets)[places[:, arguments.used]]
+        inputs = (nlp.gather() @ nlp.variables.start + nlp.offsets)[places[:, arguments.used]]
         values = np.nan_to_num(np.abs(arguments.value(inputs.T).full().T), posinf=0.0)
         slopes = np.nan_to_num(
             np.abs(arguments.jacobian(inputs[len(inputs) // 2]).full()), posinf=0.0
@@ -223,87 +226,81 @@ class Layout:
 
     def add_costs(self) -> None:
         """The objective, which IPOPT always minimises."""
-        terms = self.program.terms
-        for over in dict.fromkeys(cost.over for cost in terms.costs):
-            chosen = [k for k, cost in enumerate(terms.costs) if cost.over == over]
-            self._total(
-                over, terms.sign * ca.sum1(self.program.costs[chosen, :]), over, 0, down=True
-            )
-        for move in terms.moves:
-            moves = self._moves(move.control)[0]
-            self.move_weights.append(self.nlp.quantities(np.full(len(moves), abs(move.weight))))
-            self.nlp.add(
-                self.source.weighted, np.column_stack([moves, self.move_weights[-1]]), 0, 1.0
-            )
+        problem = self.problem
+        for over in dict.fromkeys(cost.over for cost in problem.costs):
+            total = problem.sign * ca.sum1(bodies(problem.costs, over))
+            self._total(over, total, over, 0, down=True, weight=self.weight)
+        for entry, move in enumerate(problem.penalties, problem.parameters.weights.start):
+            before, after, _ = self._moves(move.control)
+            weights = self._hold(entry, before.shape)
+            self.first_weights += [(q, problem.control_index[move.control]) for q in weights[:1]]
+            places = np.column_stack([before, after, weights])
+            self.nlp.add(self.source.move_cost, places, 0, self.weight)
 
-    def add_limits(self) -> None:
+    def add_constraints(self) -> None:
         """Path, final and integral constraints. Those at the same nodes share a kernel."""
-        program, terms = self.program, self.program.terms
-        groups: dict[tuple, list[int]] = {}
-        for k, limit in enumerate(program.limits if self.elastic else terms.limits):
-            where = k if limit.over == "integral" else terms.nodes(limit, self.mesh).tobytes()
-            groups.setdefault((limit.over, where), []).append(k)
+        problem, groups = self.problem, dict[tuple, list[int]]()
+        for k, each in enumerate(problem.all_constraints if self.elastic else problem.constraints):
+            where = k if each.over == "integral" else problem.nodes(each, self.mesh).tobytes()
+            groups.setdefault((each.over, where), []).append(k)
         for (over, _), chosen in groups.items():
-            limits, sizes = [program.limits[k] for k in chosen], self.scales.limits[chosen]
-            lower, upper = np.array([(limit.lower, limit.upper) for limit in limits]).T
-            give = GIVE * sizes * (lower < upper)
-            nodes = terms.nodes(limits[0], self.mesh)
+            group = [problem.all_constraints[k] for k in chosen]
+            (lower, upper), sizes = (
+                problem.constraint_bounds[:, chosen],
+                self.scales.constraints[chosen],
+            )
+            give, nodes = GIVE * sizes * (lower < upper), problem.nodes(group[0], self.mesh)
             rows = self.nlp.rows(lower - give, upper + give, np.tile(sizes, (len(nodes) or 1, 1)))
             times = self.mesh.times.ravel()[nodes] if over == "path" else np.inf
-            for limit, places in zip(limits, rows.T, strict=True):
-                self.bounds.append(
-                    Bound(limit.name, (limit.lower, limit.upper), True, places, times)
-                )
-            key, bodies = tuple(chosen), program.bodies[chosen, :]
+            for each, places in zip(group, rows.T, strict=True):
+                self.bounds.append(Bound(each.name, each.bounds, each, places, times))
+            key, body = tuple(chosen), bodies(group)
             if over == "path":
-                self.nlp.add(self.source.kernel(key, bodies), self.flat[nodes], rows, 1.0)
+                self.nlp.add(self.source.kernel(key, body), self.flat[nodes], rows, 1.0)
             else:
-                self._total(key, bodies, over, rows, down=over == "integral" and np.isinf(lower[0]))
+                self._total(key, body, over, rows, down=over == "integral" and np.isinf(lower[0]))
             if self.elastic:
                 slacks = self._chosen(-np.inf, np.inf, np.zeros(rows.shape), 1.0)
                 self.nlp.add_linear(rows, slacks, sizes)
                 self.nlp.add(self.source.square, slacks.reshape(-1, 1), 0, 1 / len(rows))
 
-    def _moves(self, control: str) -> tuple[np.ndarray, np.ndarray]:
-        """Quantities for a control's moves, and the share of the horizon that each has."""
-        k = self.program.control_index[control]
-        before, decisions = self.dynamics.controls[k].in_force, self.decisions[:, k]
-        moves = self.nlp.quantities(np.append(-(before or 0.0), np.zeros(len(decisions) - 1)))
-        self.nlp.link(moves, decisions)
-        self.nlp.link(moves[1:], decisions[:-1], -1.0)
-        self.first_moves.append((k, int(moves[0])))
-        counted = slice(1 if before is None else 0, None)
-        return moves[counted], self.mesh.gaps[counted]
+    def _moves(self, control: str) -> tuple[np.ndarray, ...]:
+        """The `move_pairs` of a control, as quantities."""
+        k, before = self.problem.control_index[control], None
+        if self.dynamics.controls[k].in_force is not None or self.source.parametric:
+            before = self._hold(self.problem.parameters.in_force.start + k)
+        return move_pairs(self.controls[:, k], self.mesh.gaps, before)
 
     def add_variation(self, damping: float) -> None:
-        """A price on the sum of the moves' sizes. A steady rise costs no less than a jump."""
-        for control, spread in zip(
-            self.dynamics.controls, self.scales.spreads[self.dynamics.u], strict=True
-        ):
-            moves = self._moves(control.name)[0][control.in_force is not None :]
-            first = self.nlp.decision_table[
-                2, self.decisions[:, self.program.control_index[control.name]]
-            ]
-            sizes = self._chosen(-np.inf, np.inf, np.abs(np.diff(first)) + 1e-3 * spread, spread)
-            rows = self.nlp.rows(0, np.inf, np.full((2, len(moves)), spread))
+        """A penalty of the share `damping` of the objective on moving a control across its range.
+
+        A steady rise costs no less than a jump.
+        """
+        for k, spread in enumerate(self.scales.spreads[self.dynamics.u]):
+            first = np.abs(np.diff(self.nlp.variables.start[self.decisions[:, k]]))
+            sizes = self._chosen(-np.inf, np.inf, first + 1e-3 * spread, spread)
+            rows = self.nlp.rows(0, np.inf, np.full((2, len(sizes)), spread))
             self.nlp.add_linear(rows, sizes, 1.0)
-            self.nlp.add_linear(rows, moves, [[1.0], [-1.0]])
+            self.nlp.add_linear(rows, self.controls[1:, k], [[1.0], [-1.0]])
+            self.nlp.add_linear(rows, self.controls[:-1, k], [[-1.0], [1.0]])
             self.nlp.add_linear(0, sizes, damping * self.scales.gain / spread)
 
     def add_rates(self) -> None:
         """Rate limits, as bounds on each move divided by the horizon."""
-        for rate in self.program.terms.rates:
-            moves, gaps = self._moves(rate.control)
-            size = self.scales.sizes[self.dynamics.u][self.program.control_index[rate.control]]
-            rows = self.nlp.rows(*move_range(rate, gaps, size / self.guess_end))
-            sides, times = (rate.lower, rate.upper), np.cumsum(self.mesh.gaps)[-len(gaps) :]
-            self.bounds.append(Bound(rate.name, sides, True, rows, times[: len(gaps)], gaps))
-            places = np.column_stack([moves, np.full(len(moves), self.flat[0, -1])])
-            self.nlp.add(self.source.quotient, places, rows[:, None], 1.0)
+        for rate in self.problem.rate_limits:
+            assert rate.bounds
+            before, after, gaps = self._moves(rate.control)
+            size = self.scales.sizes[self.dynamics.index[rate.control]] / self.guess_end
+            lower, upper = bounds = move_bounds(rate.bounds, gaps)
+            rows = self.nlp.rows(lower, upper, move_scales(bounds, size))
+            times = np.cumsum(self.mesh.gaps)[-len(gaps) :][: len(gaps)]
+            self.bounds.append(Bound(rate.name, rate.bounds, rate, rows, times, gaps))
+            places = np.column_stack([before, after, np.full(len(gaps), self.flat[0, -1])])
+            self.nlp.add(self.source.move_rate, places, rows[:, None], 1.0)
 
     def read(self, result: Result) -> Iterate:
         """IPOPT's decisions as a course of the process."""
-        mesh, dynamics, program = self.mesh, self.dynamics, self.program
+        mesh, dynamics, problem = self.mesh, self.dynamics, self.problem
         values = (self.nlp.gather() @ result.decisions + self.nlp.offsets)[self.places]
         points, end = values[..., :-1], float(values[0, 0, -1])
         points[..., dynamics.t] *= end
@@ -318,22 +315,22 @@ class Layout:
                 curves.clip(u, *c.bounds) for u, c in zip(inputs, dynamics.controls, strict=True)
             ]
         unknowns = slice(0, dynamics.z.stop)
-        scenario = program.scenario(end, inputs, points[0, 0, dynamics.p], points[0, 0, unknowns])
+        scenario = problem.simulation_inputs(
+            end, inputs, points[0, 0, dynamics.p], points[0, 0, unknowns]
+        )
         pieces = scenario.edges(edges)
         course = scenario.points(dynamics, pieces)
         solved = curves.through(edges, mesh.nodes, points[..., unknowns])
         course[..., unknowns] = curves.inside(solved, pieces, curves.NODES)
         run = Run(scenario, pieces, course)
-        answer = Answer(
-            run, {}, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions)
-        )
-        totals = cost_shares(program, mesh, points).sum(axis=0)
+        answer = Answer(run, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions))
+        totals = element_costs(problem, mesh, points).sum(axis=0)
         size = {
             "variables": len(result.decisions),
             "constraints": len(result.rows) - 1,
             "control_decisions": self.decisions.size,
         }
-        answer = replace(answer, costs=program.name_costs(totals, answer))
+        answer = with_costs(problem, answer, totals)
         gradient, final = (result.gradient[each] for each in (self.places[..., :-1], self.final))
         final = np.append(final[dynamics.p], final[-1])
         return Iterate(

@@ -1,4 +1,4 @@
-"""What every mesh of one program shares: its kernels, and the record of a solve."""
+"""What every mesh of one problem shares: its kernels, and the record of a solve."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,28 +7,37 @@ import casadi as ca
 import numpy as np
 
 from ...formulations.mesh import Mesh
+from ...formulations.moves import Move, move_cost
+from ...formulations.terms import Constraint
 from ...timeseries import curves
 from ..dae.graphs import lift_abs
 from ..functions import column, has_kinks
 from ..nlp.assembly import Kernel
 from ..nlp.ipopt import Result
-from ..problem.ocp import Answer, Program
+from ..problem.answer import Answer
+from ..problem.ocp import ContinuousOcp
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
     """Where the bounds of something stand in the nonlinear program, and when each holds.
 
-    `times` are infinite for what holds at the end or for the whole horizon.
-    `places` are rows or decisions. `shares` say how far each bound moves with the user's.
+    `places` are rows or decisions. `times` are infinite for what holds at the end or for the whole
+    horizon. `shares` say how far each bound moves with the user's. `of` is the variable, the
+    constraint or the move that has them, and None for the range of a free constant.
     """
 
     name: str
-    sides: tuple[float, float]
-    of_rows: bool
+    bounds: tuple[float, float]
+    of: Any
     places: np.ndarray
     times: np.ndarray | float
     shares: np.ndarray | float = 1.0
+
+    @property
+    def of_rows(self) -> bool:
+        """Whether the places are rows."""
+        return isinstance(self.of, Constraint | Move)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +60,21 @@ class Iterate:
 
 
 class Transcription:
-    """The kernels of one program, which serve every mesh.
+    """The kernels of one problem, which serve every mesh.
 
     A kernel's input is a point whose time is a share of the horizon, followed by the horizon.
-    `floors` are lower bounds on the states, beside their own.
+    `floors` are lower bounds on the states, beside their own. If `parametric`, the initial state
+    and the signals at the nodes can be set after the nonlinear program is built.
     """
 
-    def __init__(self, program: Program) -> None:
-        self.program, dynamics = program, program.dynamics
+    def __init__(self, problem: ContinuousOcp, parametric: bool = False) -> None:
+        self.problem, self.parametric, dynamics = problem, parametric, problem.dynamics
         self.end = ca.SX.sym("end")
         self._inputs = column([dynamics.point, self.end])
         self._physical = ca.SX(dynamics.point)
         self._physical[dynamics.t] = time = dynamics.point[dynamics.t] * self.end
         # On a free horizon the nodes move in time, so the signals are formulas.
-        tables = program.tables + program.known_parts if program.terms.horizon.free else []
-        tables = [] if program.terms.receding else tables
+        tables = problem.tables if problem.horizon.free and not parametric else []
         self.moving = dict(enumerate(tables, dynamics.w.start))
         for k, table in self.moving.items():
             self._physical[k] = curves.formula(table, time, ca.if_else)
@@ -73,21 +82,20 @@ class Transcription:
         self._varying[: dynamics.u.stop] = True
         self._varying[dynamics.d] = True
         self._varying[dynamics.p] = [bool(p.free) for p in dynamics.parameters]
-        self._varying[dynamics.x0] = [
-            bool(x.free) or program.terms.receding for x in dynamics.states
-        ]
-        self._varying[-1] = program.terms.horizon.free
+        self._varying[dynamics.x0] = [bool(x.free) or parametric for x in dynamics.states]
+        self._varying[-1] = problem.horizon.free
         self._kernels: dict[Any, Any] = {}
         self.floors = np.full(len(dynamics.states), -np.inf)
-        pair = ca.SX.sym("move", 2)
-        self.square = Kernel(pair[0], pair[0] ** 2, np.array([True]))
-        self.weighted = Kernel(pair, pair[1] * pair[0] ** 2, np.array([True, False]))
-        self.quotient = Kernel(pair, pair[0] / pair[1], self._varying[[0, -1]])
+        # A move's kernels take the values before and after it, then a weight or the horizon.
+        before, after, third = ca.vertsplit(three := ca.SX.sym("move", 3))
+        self.square = Kernel(after, after**2, np.array([True]))
+        self.move_cost = Kernel(three, move_cost(third, before, after), np.arange(3) < 2)
+        self.move_rate = Kernel(three, (after - before) / third, self._varying[[0, 0, -1]])
 
     def kernel(self, key: Any, expressions: ca.SX) -> Kernel:
         """The kernel of `expressions`, made once for each `key`."""
         if key not in self._kernels:
-            outputs = ca.substitute(expressions, self.program.dynamics.point, self._physical)
+            outputs = ca.substitute(expressions, self.problem.dynamics.point, self._physical)
             self._kernels[key] = Kernel(self._inputs, outputs, self._varying)
         return self._kernels[key]
 
@@ -98,7 +106,7 @@ class Transcription:
 
         The first takes a number for each abs after its usual input.
         """
-        point, key = self.program.dynamics.point, ("lifted", key)
+        point, key = self.problem.dynamics.point, ("lifted", key)
         if key not in self._kernels:
             self._kernels[key], sizes = None, column([])
             if has_kinks(self._inputs, expression):
@@ -113,11 +121,11 @@ class Transcription:
         return self._kernels[key]
 
 
-def cost_shares(program: Program, mesh: Mesh, points: np.ndarray) -> np.ndarray:
+def element_costs(problem: ContinuousOcp, mesh: Mesh, points: np.ndarray) -> np.ndarray:
     """What each element adds to each of the terms' costs, by the scheme's own quadrature."""
-    values = program.evaluate_costs(points)
-    shares = np.empty((mesh.elements, len(program.terms.costs)))
-    for k, cost in enumerate(program.terms.costs):
+    values = problem.evaluate_costs(points)
+    shares = np.empty((mesh.elements, len(problem.costs)))
+    for k, cost in enumerate(problem.costs):
         weights = mesh.weights_over(cost.over) * (
             points[-1, -1, -1] if cost.over == "integral" else 1
         )

@@ -10,7 +10,7 @@ from ..functions import Evaluator
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import run_ipopt
 from .dynamics import Dynamics
-from .sizes import Sensitivity, Sizes
+from .sizes import AbsoluteJacobian, Sizes
 
 
 class RootFinder:
@@ -63,8 +63,8 @@ class RootFinder:
         return np.where(rows > 0, rows, 1.0)
 
     @cached_property
-    def _slopes(self) -> Sensitivity:
-        return Sensitivity(self.dynamics.point, self.residuals)
+    def _slopes(self) -> AbsoluteJacobian:
+        return AbsoluteJacobian(self.dynamics.point, self.residuals)
 
     @cached_property
     def _kernel(self) -> Kernel:

@@ -1,15 +1,16 @@
 """The continuous-time form of a process, from which every solver works."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.interpolate import PPoly
 
+from ...formulations.terms import SIGNALS
 from ...models.matching import Matching
 from ...models.structure import Variable
 from ...timeseries.errors import ModelError
@@ -20,7 +21,7 @@ from .reduced import Reduced
 
 # The part of a point in which each role stands.
 ORDER = {"state": 0, "algebraic": 1, "derivative": 1, "control": 2, "delay": 4, "parameter": 5}
-ORDER |= dict.fromkeys(("disturbance", "reference", "origin", "offset"), 3)
+ORDER |= dict.fromkeys(SIGNALS, 3)
 _UNDECLARED = ("derivative", "reference", "origin", "offset")
 
 
@@ -105,15 +106,17 @@ class Dynamics:
         """The variables that have one of these roles."""
         return [variable for variable in self.variables if variable.role in roles]
 
-    def with_values(self, values: Mapping[int, Any], field: str = "value") -> "Dynamics":
-        """The same equations, with a `field` of the variables at some entries replaced."""
-        variables = [
-            replace(variable, **{field: values[k]}) if k in values else variable
-            for k, variable in enumerate(self.variables)
-        ]
+    def with_variables(self, variables: Iterable[Variable]) -> "Dynamics":
+        """The same equations, with other values or bounds for their variables."""
         other = replace(self, variables=tuple(variables))
         vars(other)["reduced"] = self.reduced
         return other
+
+    def with_values(self, values: Mapping[int, float]) -> "Dynamics":
+        """The same equations, with other values for the variables at some entries."""
+        return self.with_variables(
+            replace(v, value=values[k]) if k in values else v for k, v in enumerate(self.variables)
+        )
 
     def named(self, names: Sequence[str]) -> ca.SX:
         """Variables and named expressions, as a column."""

@@ -10,7 +10,7 @@ from .dynamics import Dynamics
 _SAMPLES = 31
 
 
-class Sensitivity:
+class AbsoluteJacobian:
     """How strongly expressions depend on each entry of the point."""
 
     def __init__(self, point: ca.SX, expressions: ca.SX) -> None:
@@ -30,7 +30,7 @@ class Sizes:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
-        self.equations = Sensitivity(dynamics.point, column([dynamics.ode, dynamics.algebra]))
+        self.equations = AbsoluteJacobian(dynamics.point, column([dynamics.ode, dynamics.algebra]))
         padding = [0.0] * (len(dynamics.states) + 1)
         self._nominal = np.array([v.nominal or 0.0 for v in dynamics.variables] + padding)
         ranges = [np.abs(variable.free or variable.bounds) for variable in dynamics.variables]

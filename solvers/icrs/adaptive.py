@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...formulations.moves import within_rate
 from .grid import LEAST_GAP, Grid
 from .trials import CURRENT, FEASIBLE, TRIAL, Search, attempt, copy_row, keep_if_best, move_time
 
@@ -177,8 +178,8 @@ def _repair(grid: Grid, point: np.ndarray) -> None:
         for i in range(grid.points):
             j, time = k * grid.points + i, move_time(grid, point, k, i)
             if time > 0 and before == before:
-                least, most = before + grid.rates[k, 0] * time, before + grid.rates[k, 1] * time
-                point[j] = min(max(min(max(point[j], least), most), grid.lower[j]), grid.upper[j])
+                value = within_rate(point[j], before, grid.rates[k, 0], grid.rates[k, 1], time)
+                point[j] = min(max(value, grid.lower[j]), grid.upper[j])
             before = point[j]
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from ...formulations.collocation import START_ELEMENTS
-from ...timeseries.errors import ModelError, within_size
-from ...timeseries.names import listing
-from ..problem.ocp import Program
+from ...formulations.moves import per_control
+from ...timeseries.errors import within_size
+from ..problem.ocp import ContinuousOcp
 from ..simulation.runs import SimulationInputs
 
 # Two knots this close, as a share of the horizon, make a jump.
@@ -37,33 +37,29 @@ class Grid(NamedTuple):
     rates: np.ndarray
 
 
-def held_intervals(program: Program) -> int | None:
+def held_intervals(problem: ContinuousOcp) -> int | None:
     """The number of equal intervals over which the problem holds its controls, if it does."""
-    return program.terms.intervals or (START_ELEMENTS if program.terms.sampled else None)
+    return problem.intervals or (START_ELEMENTS if problem.sampled else None)
 
 
 def make_grid(
-    program: Program, points: int, moving: bool, blocks: np.ndarray | None = None
+    problem: ContinuousOcp, points: int, moving: bool, blocks: np.ndarray | None = None
 ) -> Grid:
     """A grid of so many points for each control, unless the problem fixes its own intervals.
 
     `blocks` are the edges of such intervals, if they are not equal.
     """
-    terms, dynamics = program.terms, program.dynamics
-    held, count = held_intervals(program), len(dynamics.controls)
+    dynamics = problem.dynamics
+    held, count = held_intervals(problem), len(dynamics.controls)
     held = held if blocks is None else len(blocks) - 1
     points, pieces = (held, held) if held else (points, points - 1)
     entries = count * (points if held or not moving else 2 * points)
     # The search learns a matrix with a row and a column for each decision.
     within_size(entries**2, f"A search on {entries:,} decisions", "Use fewer points or intervals")
     in_force = np.array([u.in_force for u in dynamics.controls], dtype=float)
-    weights, rates = np.zeros(count), np.tile([-math.inf, math.inf], (count, 1))
-    for move in terms.moves:
-        weights[program.control_index[move.control]] += move.weight
+    weights, rates = per_control(problem.moves, list(problem.control_index))
     values = np.array([[u.bounds] * points for u in dynamics.controls]).reshape(count, points, 2)
-    for rate in terms.rates:
-        k = program.control_index[rate.control]
-        rates[k] = max(rates[k, 0], rate.lower), min(rates[k, 1], rate.upper)
+    for k in [problem.control_index[rate.control] for rate in problem.rate_limits]:
         if not held and not math.isnan(in_force[k]):
             values[k, 0] = np.clip(in_force[k], *values[k, 0])
     edges = np.linspace(0, 1, pieces + 1) if blocks is None else blocks
@@ -71,31 +67,11 @@ def make_grid(
     if moving and not held:
         knots[:, 1:-1] = 0, 1
     constants = [v.free or (v.value, v.value) for v in dynamics.parameters + dynamics.states]
-    horizon = terms.horizon.lower, terms.horizon.upper
+    horizon = problem.horizon.lower, problem.horizon.upper
     lower, upper = np.vstack([*values, *knots, horizon, *constants]).T.copy()
     sizes = count, points, pieces, count * points, count * (points + pieces + 1)
-    return Grid(*sizes, lower, upper, np.flatnonzero(lower < upper), in_force, weights, rates)
-
-
-def refuse_unsuited(program: Program, equalities: bool) -> None:
-    """Raise `ModelError` for a decision without two bounds, or an equality if none is allowed."""
-    dynamics, horizon = program.dynamics, program.terms.horizon
-    ranges = {f"the control '{u.name}'": u.bounds for u in dynamics.controls}
-    ranges |= {f"the parameter '{p.name}'": p.free for p in dynamics.parameters if p.free}
-    ranges |= {f"the initial value of '{x.name}'": x.free for x in dynamics.states if x.free}
-    ranges["the horizon"] = horizon.lower, horizon.upper
-    if unbounded := [name for name, bounds in ranges.items() if not np.isfinite(bounds).all()]:
-        raise ModelError(
-            f"ICRS/DS needs finite bounds on every decision, and lacks them for "
-            f"{listing(unbounded)}. Give both, as in bounds=(lower, upper) or "
-            "ocp.Free(lower, upper), or solve with ocp.Collocation()."
-        )
-    for limit in program.terms.limits:
-        if limit.lower == limit.upper and not equalities:
-            raise ModelError(
-                f"The published ICRS/DS rejects every point that breaks a constraint, so it cannot "
-                f"meet the equality '{limit.name}'. Use ocp.ICRS(), or make it soft or a range."
-            )
+    free = np.flatnonzero(lower < upper)
+    return Grid(*sizes, lower, upper, free, in_force, problem.sign * weights, rates)
 
 
 def values_of(grid: Grid, point: np.ndarray) -> np.ndarray:

@@ -4,38 +4,43 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ...timeseries.errors import SolveError
 from ..collocation.collocate import Collocator
-from ..problem.ocp import Program
+from ..problem.ocp import ContinuousOcp
 from ..problem.solution import Solution
 from .grid import control_curves
 from .lines import Line
 from .report import conclude, statistics, trace
 from .searcher import Searcher
-from .settings import ICRS, Hybrid
+from .settings import SearchSettings
 
 # The search need only find the right valley, so it gets this share of the usual budget.
 _SHARE = 0.5
 
 
-def solve_hybrid(program: Program, method: Hybrid, began: float) -> Solution:
-    """The best of the solutions that collocation reaches, or else the search's own."""
-    limit = method.time_limit
-    settings = ICRS(method.seed, evaluations=method.evaluations, time_limit=limit and limit / 2)
-    searcher = Searcher(program, settings, _SHARE)
+def solve_hybrid(
+    problem: ContinuousOcp, search: SearchSettings, collocation: Any, starts: int, began: float
+) -> Solution:
+    """The best of the solutions that collocation reaches, or else the search's own.
+
+    The search's time limit covers both parts.
+    """
+    limit = search.time_limit
+    searcher = Searcher(problem, replace(search, time_limit=limit and limit / 2), _SHARE)
     searcher.run()
     found: list[Solution] = []
     errors: list[SolveError] = []
     try:
-        for line in _distinct(searcher, method.starts):
+        for line in _distinct(searcher, starts):
             left = limit and limit - (time.perf_counter() - searcher.began)
             if searcher.status == "interrupted" or (left is not None and left <= 0):
                 break
             try:
-                found.append(_polish(searcher, method, line, left))
+                found.append(_polish(searcher, collocation, line, left))
             except SolveError as error:
                 errors.append(error)
     except KeyboardInterrupt:
@@ -69,10 +74,10 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
             yield line
 
 
-def _polish(searcher: Searcher, method: Hybrid, line: Line, left: float | None) -> Solution:
-    limits = [limit for limit in (left, method.collocation.time_limit) if limit]
-    settings = replace(method.collocation, time_limit=min(limits, default=None))
-    collocator = Collocator(searcher.program, settings, time.perf_counter())
+def _polish(searcher: Searcher, collocation: Any, line: Line, left: float | None) -> Solution:
+    limits = [limit for limit in (left, collocation.time_limit) if limit]
+    settings = replace(collocation, time_limit=min(limits, default=None))
+    collocator = Collocator(searcher.problem, settings, time.perf_counter())
     solution = collocator.solve(("a point of the search", trace(searcher, line).run))
     if solution.verified:
         searcher.note(solution.objective)
@@ -82,7 +87,7 @@ def _polish(searcher: Searcher, method: Hybrid, line: Line, left: float | None) 
 
 
 def _combine(searcher: Searcher, found: list[Solution], began: float) -> Solution:
-    sign = searcher.program.terms.sign
+    sign = searcher.problem.sign
     best = min(found, key=lambda s: (not s.verified, not s.check.passed, sign * s.objective))
     search = statistics(searcher, searcher.ranked()[0])
     then = "no better by collocation" if best.method == "icrs" else best.statistics["description"]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...timeseries import curves
-from ..problem.ocp import Answer
+from ..problem.answer import Answer
 from ..simulation.runs import Run
 from .grid import Grid, knots_of, values_of
 from .trials import BEST, FEASIBLE, PRICE, STATE, TRIAL, Search
@@ -66,11 +66,11 @@ class Line:
         violation = max(0.0, *excesses) if self.violation else 0.0
         return violation > FEASIBLE, cost + PRICE * violation
 
-    def answer(self, run: Run, costs: dict[str, float]) -> Answer:
+    def answer(self, run: Run) -> Answer:
         """The best point, whose course is `run`, as an answer."""
         grid, end = self.grid, run.scenario.end
         knots = knots_of(grid, self.point)
         edges = curves.merge(knots.ravel() * end, end)
         gaps = np.diff(knots, prepend=0.0)[:, grid.pieces + 1 - grid.points :]
         samples = np.linspace(0, end, grid.pieces + 1)[1:]
-        return Answer(run, costs, edges, samples, list(values_of(grid, self.point)), list(gaps))
+        return Answer(run, edges, samples, list(values_of(grid, self.point)), list(gaps))

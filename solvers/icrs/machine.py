@@ -17,6 +17,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
+from ...formulations import moves
 from . import adaptive, paper, shooting, steppers, trials
 
 # A longer function would take minutes to compile.
@@ -26,6 +27,8 @@ MOST_OPERATIONS = 200_000
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _MODULES = (steppers, shooting, trials, paper, adaptive)
+# What the search shares with code that is not compiled.
+_SHARED = (moves.move_cost, moves.within_rate)
 
 _DOUBLE, _ARRAY = ir.DoubleType(), types.CPointer(types.float64)
 _SIGNATURE = types.void(types.float64, _ARRAY, _ARRAY, _ARRAY)
@@ -62,7 +65,8 @@ def _entries() -> dict[Callable, Callable]:
     """The functions that are kept on disk, each under the plain function that it stands for."""
     _register()
     # Numba watches only an entry's own file, but it keys the cache by the closure as well.
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(moves.__file__)]
+    sources = b"".join(path.read_bytes() for path in paths)
     version = 1 + zlib.crc32(sources)
 
     def shoot(shot: Any, grid: Any, point: Any, outcome: Any) -> int:
@@ -213,6 +217,8 @@ def _register() -> None:
     def integrate(shot: Any, grid: Any, point: Any, outcome: Any) -> bool:
         return _shoot(shot[0], shot[1], grid, point, outcome) != 0
 
+    for shared in _SHARED:
+        register_jitable(**_INNER)(shared)
     special: dict[Any, Callable] = {steppers.call: call, trials.integrate: integrate}
     for module in _MODULES:
         for _, function in inspect.getmembers(module, inspect.isfunction):

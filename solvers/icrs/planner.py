@@ -2,63 +2,65 @@
 
 import math
 import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ...controllers.base import Plan, StepError
-from ...formulations.mesh import Mesh
 from ...timeseries import curves
+from ..collocation.starts import first_guess
 from ..problem.check import THRESHOLD
-from ..problem.ocp import Program
-from ..problem.planning import Numbers, first_guess, load, prediction
-from .adaptive import search_adaptively
-from .grid import Grid, make_grid, refuse_unsuited, to_point, values_of
+from ..problem.ocp import ContinuousOcp
+from ..problem.planning import Plan, Planner, Receding, StepError, StepParameters, too_late
+from ..simulation.runs import Run
+from .grid import make_grid, to_point, values_of
 from .lines import Line, new_search
-from .paper import search_as_published
 from .plant import Plant
-from .settings import ICRS
+from .settings import SearchSettings
 
 
-class SearchPlanner:
+class SearchPlanner(Planner):
     """Plans one constant value for each of the mesh's control intervals."""
 
-    def __init__(self, program: Program, mesh: Mesh, method: ICRS, numbers: Numbers) -> None:
-        refuse_unsuited(program, equalities=method.rules is None)
-        self.program, self.mesh, self.method = program, mesh, method
-        guess, _, self._scales = first_guess(program, mesh, numbers)
-        self._start = guess.flat[0, : program.dynamics.z.stop]
-        self._grid = grid = make_grid(program, 2, False, mesh.knots)
-        self._guess = to_point(grid, guess.scenario, len(program.dynamics.states))
-        self._limits, self._rules = list(program.limits), (method.rules,) if method.rules else ()
-        self._compile({})
-        self.reset()
-        self._choose_integrator(numbers)
+    def __init__(self, receding: Receding, first: StepParameters, method: SearchSettings) -> None:
+        self.receding, self.mesh, self.method = receding, receding.mesh, method
+        self.problem = problem = receding.at(first, bounds=True)
+        guess = self._scale(problem)
+        self._start = guess.flat[0, : problem.dynamics.z.stop]
+        grid = make_grid(problem, 2, False, self.mesh.knots)
+        self._guess = to_point(grid, guess.scenario, len(problem.dynamics.states))
+        self._plant = Plant(problem, method)
+        self._choose_integrator(first.shift)
 
-    def reset(self) -> None:
-        """Forget the last answer."""
-        self.last: np.ndarray | None = None
+    def _scale(self, problem: ContinuousOcp) -> Run:
+        guess, _, self._scales = first_guess(problem, self.mesh.edges[1:][self.mesh.samples])
+        return guess
 
-    def plan(self, numbers: Numbers) -> Plan:
-        """The best inputs found within the evaluations and the time allowed."""
+    def _load(self, problem: ContinuousOcp) -> None:
+        """The bounds are numbers in the machine code, so changing one compiles the model again."""
+        before, self.problem = self.problem, problem
+        if [c.name for c in problem.all_constraints] != [c.name for c in before.all_constraints]:
+            self._scale(problem)
+        elif np.array_equal(problem.constraint_bounds, before.constraint_bounds):
+            return self._plant.load(problem)
+        self._plant = Plant(problem, self.method)
+
+    def plan(self, step: StepParameters) -> Plan:
         began, method = time.perf_counter(), self.method
+        self._load(self.receding.at(step, bounds=True))
         if self.last is None:
             self._rng = np.random.default_rng(method.seed)
-        line = self._line(numbers, self._stiff)
+        line = self._line(step.shift, self._stiff)
         # The search must be able to hand over its best point within the limit.
         due = began + 0.8 * (method.time_limit or math.inf)
         self._search_on(line, due)
         if line.state.failed > line.state.evaluations / 3:  # the plant may have become stiff
-            self._choose_integrator(numbers)
-            line = self._line(numbers, self._stiff)
+            self._choose_integrator(step.shift)
+            line = self._line(step.shift, self._stiff)
             self._search_on(line, due)
         if line.violation < math.inf:
             self.last = line.point.copy()
         if time.perf_counter() - began > (method.time_limit or math.inf):
-            raise StepError(
-                "time_limit", f"It took longer than the limit of {method.time_limit:g} s."
-            )
+            raise too_late(method.time_limit)
         if line.state.failed >= line.state.evaluations - 1 > 0:
             raise StepError("failed", "No trial could be integrated. Narrow the inputs' bounds.")
         if not line.violation <= (0.0 if method.rules else THRESHOLD):
@@ -67,7 +69,7 @@ class SearchPlanner:
                 f"None of {line.state.evaluations} points met the limits. "
                 "Relax one, or make it a soft constraint.",
             )
-        return self._read(line, numbers)
+        return self._read(line, step)
 
     def _search_on(self, line: Line, due: float) -> None:
         """Until the time `due` or the budget's end; by default also once it gains no more."""
@@ -76,85 +78,47 @@ class SearchPlanner:
         patience = math.inf if method.evaluations or method.rules else 60 * max(decisions, 1) ** 2
         best, since = math.inf, 0
         while line.state.evaluations < min(budget, since + patience) and not line.state.done:
-            self._run(line, min(budget, line.state.evaluations + min(10 * decisions + 1, 100)))
-            objective = self.program.terms.sign * line.objective
+            until = min(budget, line.state.evaluations + min(10 * decisions + 1, 100))
+            self._plant.search(line.shot, line.grid, line.search, self._rng, until)
+            objective = self.problem.sign * line.objective
             if line.violation > THRESHOLD or objective < best - 1e-6 * abs(objective):
                 best = objective if line.violation <= THRESHOLD else math.inf
                 since = line.state.evaluations
             if time.perf_counter() > due:
                 break
 
-    def _compile(self, bounds: dict[str, tuple[float, float]]) -> None:
-        """The limits are numbers in the machine code, so changing one compiles the model again."""
-        program = self.program
-        for k, limit in enumerate(self._limits):
-            lower, upper = bounds.get(
-                limit.name.removeprefix("bounds of "), (limit.lower, limit.upper)
-            )
-            program.limits[k] = replace(limit, lower=lower, upper=upper)
-        self._plant, self._bounds = Plant(program, self.method.tolerance), dict(bounds)
-        self._search = self._plant.runner(search_as_published if self._rules else search_adaptively)
-
-    def _choose_integrator(self, numbers: Numbers) -> None:
+    def _choose_integrator(self, shift: int) -> None:
         """By a few trials, as a start at rest hides stiffness."""
         costs = []
         for stiff in (False, True):
-            line, steps = self._line(numbers, stiff), 0
+            line, steps = self._line(shift, stiff), 0
             rng = np.random.default_rng(0)
             while line.state.evaluations < 6 and not (line.state.done or self._plant.fallback):
-                until = int(line.state.evaluations) + 1
-                self._search(line.shot, line.grid, line.search, rng, until, *self._rules)
+                until = line.state.evaluations + 1
+                self._plant.search(line.shot, line.grid, line.search, rng, until)
                 steps += int(line.shot.steps[0])
             costs.append((int(line.state.failed), steps and steps * self._plant.work(line.shot)))
         self._stiff = costs[1] < costs[0]
 
-    def _run(self, line: Line, until: int) -> None:
-        self._search(line.shot, line.grid, line.search, self._rng, int(until), *self._rules)
-
-    def _line(self, numbers: Numbers, stiff: bool) -> Line:
-        program = self.program
-        load(program, self.mesh, numbers)
-        if numbers.bounds != self._bounds:
-            self._compile(numbers.bounds)
-        grid, plant = self._grid_of(numbers), self._plant
+    def _line(self, shift: int, stiff: bool) -> Line:
+        problem, plant, samples = self.problem, self._plant, len(self.mesh.samples)
+        grid = make_grid(problem, 2, False, self.mesh.knots)
+        grid.rates[:] *= grid.pieces / samples  # a block's move is made within one sample
         point = (self._guess if self.last is None else self.last).copy()
-        if self.last is not None and grid.pieces == len(self.mesh.samples):
-            later = np.minimum(np.arange(grid.pieces) + numbers.shift, grid.pieces - 1)
+        if self.last is not None and grid.pieces == samples:
+            later = np.minimum(np.arange(grid.pieces) + shift, grid.pieces - 1)
             values_of(grid, point)[:] = values_of(grid, point)[:, later]
-        plant.set_tables(program.tables + program.known_parts)
-        self._start[program.dynamics.x] = numbers.state
+        self._start[problem.dynamics.x] = [state.value for state in problem.dynamics.states]
         scales = plant.outcome_scales(self._scales, plant.stops)
         search = new_search(grid, np.clip(point, grid.lower, grid.upper), scales)
         return Line(grid, search, plant.shot(self._scales, self._start, plant.stops, stiff), None)
 
-    def _grid_of(self, numbers: Numbers) -> Grid:
-        program, grid = self.program, self._grid
-        lower, upper = grid.lower.copy(), grid.upper.copy()
-        for name, k in program.control_index.items():
-            if name in numbers.bounds:
-                values_of(grid, lower)[k], values_of(grid, upper)[k] = numbers.bounds[name]
-        given = np.append(numbers.parameters, numbers.state)
-        fixed = lower[grid.end + 1 :] == upper[grid.end + 1 :]
-        lower[grid.end + 1 :][fixed] = upper[grid.end + 1 :][fixed] = given[fixed]
-        weights, rates = np.zeros(grid.controls), np.tile([-math.inf, math.inf], (grid.controls, 1))
-        for move, weight in zip(program.terms.moves, numbers.move_weights, strict=True):
-            weights[program.control_index[move.control]] += program.terms.sign * weight
-        for rate in program.terms.rates:
-            k = program.control_index[rate.control]
-            down, up = numbers.bounds.get(rate.name, (rate.lower, rate.upper))
-            rates[k] = max(rates[k, 0], down), min(rates[k, 1], up)
-        rates *= grid.pieces / len(self.mesh.samples)  # a block's move is made within one sample
-        free, applied = np.flatnonzero(lower < upper), numbers.applied.copy()
-        return grid._replace(
-            lower=lower, upper=upper, free=free, in_force=applied, weights=weights, rates=rates
-        )
-
-    def _read(self, line: Line, numbers: Numbers) -> Plan:
-        mesh, dynamics, grid = self.mesh, self.program.dynamics, line.grid
+    def _read(self, line: Line, step: StepParameters) -> Plan:
+        mesh, dynamics, grid = self.mesh, self.problem.dynamics, line.grid
         self.end, values = float(line.point[grid.end]), values_of(grid, line.point).T
         points = np.zeros((*mesh.times.shape, dynamics.t + 1))
         points[..., dynamics.u] = values[mesh.interval][:, None]
-        points[..., dynamics.w] = numbers.given
+        points[..., dynamics.w] = step.signals
         for k, (delay, source) in enumerate(zip(dynamics.delays, dynamics.sources, strict=True)):
             if source < dynamics.u.stop:
                 late = mesh.basis(delay.delay / self.end) @ values[:, source - dynamics.u.start]
@@ -163,22 +127,23 @@ class SearchPlanner:
         points[..., dynamics.t] = mesh.times * self.end
         self._record(line, points)
         points = np.dstack([points, np.full(mesh.times.shape, self.end)])
-        predict = partial(prediction, self.program, mesh, points)
+        predict = partial(self.receding.prediction, points)
         inputs = points[mesh.samples, -1, dynamics.u]
         count = int(line.state.evaluations)
         return Plan(inputs, "finished", line.objective, count, predict, points.copy)
 
     def _record(self, line: Line, points: np.ndarray) -> None:
         """Fill in the states and the algebraics of the best point."""
-        mesh, dynamics, plant = self.mesh, self.program.dynamics, self._plant
+        mesh, dynamics, plant = self.mesh, self.problem.dynamics, self._plant
         stops = np.maximum.accumulate(mesh.times.ravel().clip(2 * curves.COINCIDENT))
-        search = new_search(line.grid, line.point, plant.outcome_scales(self._scales, stops))
         shot = (
             line.shot
             if plant.fallback
             else plant.shot(self._scales, self._start, stops, self._stiff)
         )
-        self._run(Line(line.grid, search, shot, None), 1)
+        plant.probe(
+            shot, line.grid, line.point, plant.stops if plant.fallback else stops, self._rng
+        )
         carried = dynamics.reduced.carried
         if plant.fallback:
             points[..., carried] = shot.run.at(mesh.edges * self.end, mesh.nodes)[..., carried]

@@ -1,4 +1,4 @@
-"""A program as the search integrates it: compiled, or else through CVODES or IDAS."""
+"""A problem as the search integrates it: compiled, or else through CVODES or IDAS."""
 
 import time
 from collections.abc import Callable
@@ -11,37 +11,45 @@ from scipy.interpolate import PPoly
 
 from ...timeseries import curves
 from ..functions import column
-from ..problem.ocp import Program, integrals
+from ..problem.answer import cost_shares
+from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scales
 from ..simulation.runs import SimulationInputs
+from .adaptive import search_adaptively
 from .grid import Grid, control_curves, held_intervals
+from .lines import new_search
+from .paper import search_as_published
+from .settings import SearchSettings
 from .shooting import Shot
 from .steppers import System
+from .trials import Search
 
 # A path constraint has a multiplier for each of so many parts of the horizon.
 _CELLS = 20
 
 
 class Plant:
-    """The equations, costs and constraints of a program, in the form that `Shot` describes.
+    """The equations, costs and constraints of a problem, in the form that `Shot` describes.
 
     `fallback` says why they are not compiled, and is None if they are.
     """
 
-    def __init__(self, program: Program, tolerance: float) -> None:
-        self.program, self.tolerance = program, float(tolerance)
-        dynamics = program.dynamics
-        own = {f"bounds of {control.name}" for control in dynamics.controls}
-        # Each finite side of a limit: its index, 1 above or -1 below, and the bound.
+    def __init__(self, problem: ContinuousOcp, settings: SearchSettings) -> None:
+        self.problem, self.tolerance, self._rules = (
+            problem,
+            float(settings.tolerance),
+            settings.rules,
+        )
+        # Each finite bound of a constraint: its index, 1 above or -1 below, and the bound.
         sides = [
             (k, sign, bound)
-            for k, limit in enumerate(program.limits)
-            for sign, bound in ((-1, limit.lower), (1, limit.upper))
-            if np.isfinite(bound) and limit.name not in own
+            for k, each in enumerate(problem.all_constraints)
+            for sign, bound in zip((-1, 1), each.bounds, strict=True)
+            if np.isfinite(bound) and each.variable not in problem.dynamics.controls
         ]
-        self.paths = [side for side in sides if program.limits[side[0]].over == "path"]
+        self.paths = [side for side in sides if problem.all_constraints[side[0]].over == "path"]
         self.others = [side for side in sides if side not in self.paths]
-        self.held = held_intervals(program)
+        self.held = held_intervals(problem)
         self.stops = np.linspace(0, 1, (self.held or (_CELLS if self.paths else 1)) + 1)[1:]
         self.fallback: str | None = None
         began = time.perf_counter()
@@ -50,6 +58,7 @@ class Plant:
         except ImportError as error:
             self.fallback = f"numba cannot be imported ({error})"
         else:
+            self._run_compiled = machine.run_compiled
             try:
                 functions = self._functions()
                 self._operations = [each.n_instructions() for each in functions]
@@ -58,13 +67,20 @@ class Plant:
                 self.fallback = str(error)
         self.compile_seconds = time.perf_counter() - began
 
-    def runner(self, search: Callable) -> Callable:
-        """A search function in the form that goes with this plant's shots."""
-        if self.fallback:
-            return search
-        from . import machine
+    def search(self, shot: Any, grid: Grid, search: Search, rng: Any, until: int) -> None:
+        """Search on until the evaluation count `until`."""
+        function: Callable = search_as_published if self._rules else search_adaptively
+        if not self.fallback:
+            function = partial(self._run_compiled, function)
+        function(shot, grid, search, rng, int(until), *[self._rules] * bool(self._rules))
 
-        return partial(machine.run_compiled, search)
+    def probe(self, shot: Any, grid: Grid, point: np.ndarray, stops: np.ndarray, rng: Any) -> bool:
+        """Integrate one point, which leaves its results in `shot`. Returns whether it could."""
+        search = new_search(
+            grid, point, np.ones(2 + len(self.others) + len(self.paths) * len(stops))
+        )
+        self.search(shot, grid, search, rng, 1)
+        return not search.state[0].failed
 
     def work(self, shot: Shot) -> float:
         """About how many operations one step takes."""
@@ -74,8 +90,8 @@ class Plant:
 
     def scenario(self, grid: Grid, point: np.ndarray, algebraics: np.ndarray) -> SimulationInputs:
         """What a point stands for."""
-        first = len(point) - len(self.program.dynamics.states)
-        return self.program.scenario(
+        first = len(point) - len(self.problem.dynamics.states)
+        return self.problem.simulation_inputs(
             float(point[grid.end]),
             control_curves(grid, point),
             point[grid.end + 1 : first].copy(),
@@ -84,12 +100,14 @@ class Plant:
 
     def outcome_scales(self, scales: Scales, stops: np.ndarray) -> np.ndarray:
         """The size of each entry of an outcome."""
-        others, paths = ([scales.limits[s[0]] for s in each] for each in (self.others, self.paths))
-        return np.array([self.program.terms.sign * scales.gain, *others, *paths * len(stops), 1.0])
+        others, paths = (
+            [scales.constraints[s[0]] for s in each] for each in (self.others, self.paths)
+        )
+        return np.array([self.problem.sign * scales.gain, *others, *paths * len(stops), 1.0])
 
     def shot(self, scales: Scales, start: np.ndarray, stops: np.ndarray, stiff: bool) -> Any:
         """The means to integrate points that are like one whose x and z begin at `start`."""
-        dynamics = self.program.dynamics
+        dynamics = self.problem.dynamics
         if self.fallback:
             return _Sundials(self, scales.sizes, start[dynamics.z])
         start, kept = start[dynamics.reduced.carried], dynamics.reduced.kept
@@ -99,7 +117,7 @@ class Plant:
         # While a state grows from a tiny seed, an error that is small for its size is not small.
         seeds = np.flatnonzero(start[dynamics.x])
         floor[seeds] = np.minimum(floor[seeds], np.abs(start[seeds]))
-        size, costs = len(floor), self.program.terms.costs
+        size, costs = len(floor), self.problem.costs
         algebraic = np.zeros(size, dtype=bool)
         algebraic[dynamics.x.stop : len(start)] = True
         system = System(
@@ -128,7 +146,7 @@ class Plant:
             states=len(dynamics.states),
             paths=len(self.paths),
             stops=stops,
-            sampled=np.full(len(stops), self.program.terms.sampled),
+            sampled=np.full(len(stops), self.problem.sampled),
             summed=np.array([cost.over == "samples" for cost in costs], dtype=bool),
             edges=self._edges,
             tables=self._tables,
@@ -142,18 +160,20 @@ class Plant:
         )
 
     def _integral_sizes(self, scales: Scales) -> np.ndarray:
-        end, terms = scales.sizes[self.program.dynamics.t], self.program.terms
-        sizes = [scales.objective] * len(terms.costs)
-        for limit, size in zip(self.program.limits, scales.limits, strict=True):
-            sizes.append(size if limit.over == "integral" else 100 * size * end)
+        end, sizes = (
+            scales.sizes[self.problem.dynamics.t],
+            [scales.objective] * len(self.problem.costs),
+        )
+        for constraint, size in zip(self.problem.all_constraints, scales.constraints, strict=True):
+            sizes.append(size if constraint.over == "integral" else 100 * size * end)
         return np.array(sizes)[self._integrated]
 
     def _functions(self) -> list[ca.Function]:
         """The rates, their Jacobian, and what is watched."""
-        program, dynamics = self.program, self.program.dynamics
-        terms: list[Any] = [*program.terms.costs, *program.limits]
+        problem, dynamics = self.problem, self.problem.dynamics
+        terms: list[Any] = [*problem.costs, *problem.all_constraints]
         reduced = dynamics.reduced
-        bodies = ca.vertsplit(reduced(column([program.costs, program.bodies])))
+        bodies = ca.vertsplit(reduced(column([term.body for term in terms])))
         # Integrating a nonlinear path constraint makes the steps short enough to follow it.
         self._integrated = [
             k
@@ -167,7 +187,7 @@ class Plant:
         totals = ca.SX.sym("total", len(self._integrated))
         for k, total in zip(self._integrated, ca.vertsplit(totals), strict=True):
             bodies[k] = total if terms[k].over == "integral" else bodies[k]
-        costs = len(program.terms.costs)
+        costs = len(problem.costs)
         excess = [sign * (bodies[costs + k] - bound) for k, sign, bound in self.paths + self.others]
         t, y = dynamics.point[dynamics.t], column([dynamics.point[reduced.carried], totals])
         arguments, inputs = self._inputs(t)
@@ -188,8 +208,8 @@ class Plant:
 
     def _inputs(self, t: ca.SX) -> tuple[ca.SX, ca.SX]:
         """The system's arguments, and the controls and signals in terms of them."""
-        program, dynamics = self.program, self.program.dynamics
-        tables, index = program.tables + program.known_parts, program.control_index
+        problem, dynamics = self.problem, self.problem.dynamics
+        tables, index = problem.tables, problem.control_index
         late = {k: v for k, v in enumerate(dynamics.delays, dynamics.d.start) if v.source in index}
         self._lines = [(k, 0.0) for k in index.values()]
         self._lines += [(index[variable.source], variable.delay) for variable in late.values()]
@@ -201,12 +221,13 @@ class Plant:
         ]
         for k, control in zip(late, controls[len(index) :], strict=True):
             inputs[k - dynamics.u.start] += control
-        self.set_tables(tables)
+        self.load(problem)
         constants = dynamics.point[dynamics.p.start : dynamics.t]
         return column([ca.vec(lines), since, *powers, constants]), column(inputs)
 
-    def set_tables(self, tables: list[PPoly]) -> None:
-        """Give later shots other signals, of the same degrees."""
+    def load(self, problem: ContinuousOcp) -> None:
+        """Give later shots the signals of a like problem, which are of the same degrees."""
+        self.problem, tables = problem, problem.tables
         starts = np.unique(np.concatenate([[0.0], *(table.x[:-1] for table in tables)]))
         self._edges = np.append(starts[1:], np.inf)
         self._tables = np.column_stack([starts, *(_taylor(table, starts) for table in tables)])
@@ -226,17 +247,17 @@ class _Sundials:
         self.plant, self.sizes, self.algebraics = plant, sizes, algebraics
 
     def __call__(self, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> bool:
-        plant, program = self.plant, self.plant.program
+        plant, problem = self.plant, self.plant.problem
         scenario = plant.scenario(grid, point, self.algebraics)
         stops = plant.stops * scenario.end
-        self.run = run = program.integrator.quick(scenario, stops, self.sizes, plant.tolerance)
+        self.run = run = problem.integrator.quick(scenario, stops, self.sizes, plant.tolerance)
         if run.failure:
             return False
-        self.costs = program.cost_shares(run, stops).sum(axis=0)
-        bodies, excesses = program.evaluate_bodies(run.points), []
+        self.costs = cost_shares(problem, run, stops).sum(axis=0)
+        bodies, excesses = problem.evaluate_constraints(run.points), []
         for k, sign, bound in plant.others:
-            final = program.limits[k].over == "final"
-            value = bodies[-1, -1, k] if final else integrals(run, bodies[..., k]).sum()
+            final = problem.all_constraints[k].over == "final"
+            value = bodies[-1, -1, k] if final else run.integrals(bodies[..., k]).sum()
             excesses.append(sign * (value - bound))
         paths = np.full((len(stops), len(plant.paths)), -np.inf)
         cell = curves.locate(np.append(0, stops), run.edges)

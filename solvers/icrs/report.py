@@ -11,8 +11,8 @@ from ...timeseries.errors import SolveError
 from ...timeseries.names import listing
 from .. import progress
 from ..problem import failures
+from ..problem.answer import Answer, with_costs
 from ..problem.check import THRESHOLD, verify, violations
-from ..problem.ocp import Answer
 from ..problem.solution import Solution, make_solution
 from ..simulation.runs import Run
 from .lines import Line
@@ -21,10 +21,10 @@ from .searcher import Searcher
 
 def conclude(searcher: Searcher, began: float) -> Solution:
     """The solution that a search found. Raises `SolveError` if it found no feasible one."""
-    program, lines = searcher.program, searcher.ranked()
+    problem, lines = searcher.problem, searcher.ranked()
     if not lines:
-        failures.refuse_nan(program, searcher.guess)
-        reason = program.integrator.sketch(searcher.guess.scenario).failure or ""
+        failures.refuse_nan(problem, searcher.guess)
+        reason = problem.integrator.sketch(searcher.guess.scenario).failure or ""
         raise SolveError(
             f"None of {searcher.evaluations} points could be integrated. Give a guess that can "
             f"be simulated, or narrower bounds. {reason}".strip()
@@ -32,11 +32,11 @@ def conclude(searcher: Searcher, began: float) -> Solution:
     progress.report("Checking the best point")
     answer = trace(searcher, lines[0])
     scales = searcher.scaler.of_answer(answer, searcher.scales, searcher.least)
-    check = verify(program, answer, scales)[0]
-    broken = violations(program, answer, scales, answer.run)
+    check = verify(problem, answer, scales)[0]
+    broken = violations(problem, answer, scales, answer.run)
     allowed = 0.0 if searcher.method.rules else THRESHOLD
     infeasible = lines[0].violation > 0 and bool(broken) and broken[0].relative > allowed
-    sign, end = program.terms.sign, answer.edges[-1]
+    sign, end = problem.sign, answer.edges[-1]
     # What seemed feasible in the scales of the guess may not be so in the answer's.
     searcher.history = [
         step for step in searcher.history if sign * step["objective"] > sign * answer.objective
@@ -44,7 +44,7 @@ def conclude(searcher: Searcher, began: float) -> Solution:
     if check.passed:
         searcher.note(answer.objective)
     solution = make_solution(
-        program,
+        problem,
         answer,
         curves.merge(np.append(np.linspace(0, end, 201), answer.edges), end),
         status="infeasible" if infeasible and searcher.status == "finished" else searcher.status,
@@ -54,7 +54,7 @@ def conclude(searcher: Searcher, began: float) -> Solution:
     )
     if solution.status == "infeasible":
         raise SolveError(
-            failures.explain_start(program, answer.run, scales)
+            failures.explain_start(problem, answer.run, scales)
             or f"None of {searcher.evaluations} points was feasible: the nearest breaks "
             f"{listing([str(each) for each in broken], most=5)}. Relax what is broken, give more "
             "evaluations or points, or try ocp.Hybrid().",
@@ -67,7 +67,7 @@ def statistics(searcher: Searcher, line: Line) -> dict[str, Any]:
     """What a search did, up to its best line."""
     plant, grid = searcher.plant, line.grid
     if plant.fallback:
-        integrator = "IDAS" if searcher.program.dynamics.reduced.kept else "CVODES"
+        integrator = "IDAS" if searcher.problem.dynamics.reduced.kept else "CVODES"
         how = f"{integrator}, not compiled because {plant.fallback}"
     else:
         integrator = "Rosenbrock" if line.shot.stiff else "Runge-Kutta"
@@ -93,33 +93,32 @@ def statistics(searcher: Searcher, line: Line) -> dict[str, Any]:
 
 def trace(searcher: Searcher, line: Line) -> Answer:
     """A line's best point with the costs and the course that the search's own integrator gives."""
-    program, plant = searcher.program, searcher.plant
-    scenario = plant.scenario(line.grid, line.point, searcher.start[program.dynamics.z])
+    problem, plant = searcher.problem, searcher.plant
+    scenario = plant.scenario(line.grid, line.point, searcher.start[problem.dynamics.z])
     searcher.probe(line.shot, line.grid, line.point, plant.stops)
     totals = line.shot.costs.copy()
     # CVODES only says where the course needs pieces; it must not supply what it is to check.
-    run = program.integrator.explore(scenario)
+    run = problem.integrator.explore(scenario)
     if plant.fallback:
         run = run if not run.failure else line.shot.run
     else:
         edges = curves.subdivide(scenario.edges(np.empty(0)), 20) if run.failure else run.edges
         run = _record(searcher, line, run.scenario, edges)
-    answer = line.answer(run, {})
-    return replace(answer, costs=program.name_costs(totals, answer))
+    return with_costs(problem, line.answer(run), totals)
 
 
 def _record(searcher: Searcher, line: Line, scenario: Any, edges: np.ndarray) -> Run:
     stops = curves.grid(edges / scenario.end, curves.NODES)
     stops[:, 0] += 2 * curves.COINCIDENT  # after a jump, not before it
     stops = np.maximum.accumulate(stops.ravel()).clip(0, 1)
-    reduced, start = searcher.program.dynamics.reduced, scenario.start.copy()
+    reduced, start = searcher.problem.dynamics.reduced, scenario.start.copy()
     count = len(reduced.carried)
     start[reduced.carried] = line.shot.start[:count]
     shot = searcher.plant.shot(searcher.scales, start, stops, line.shot.stiff)
     searcher.probe(shot, line.grid, line.point, stops)
-    points = scenario.points(searcher.program.dynamics, edges)
+    points = scenario.points(searcher.problem.dynamics, edges)
     points[..., reduced.carried] = shot.record[:, :count].reshape(*points.shape[:2], -1)
-    x = searcher.program.dynamics.x
+    x = searcher.problem.dynamics.x
     points[0, 0, x] = scenario.start[x]
     points[1:, 0, x] = points[:-1, -1, x]
     reduced.fill(points)

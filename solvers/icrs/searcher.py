@@ -4,20 +4,21 @@ import math
 import secrets
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .. import progress, threads
-from ..collocation.starts import attainable, guessed_scenario, starts
-from ..problem.ocp import Program
+from ..collocation.starts import first_guess
+from ..problem.guess import guessed_inputs
+from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler
-from .adaptive import LONGEST_MOVE, search_adaptively
-from .grid import Grid, grown, make_grid, refuse_unsuited, to_point
+from .adaptive import LONGEST_MOVE
+from .grid import Grid, grown, make_grid, to_point
 from .lines import Line, new_search
-from .paper import search_as_published
 from .plant import Plant
-from .settings import ICRS
+from .settings import SearchSettings
 from .trials import CURRENT, FEASIBLE, TRIAL
 
 EVALUATIONS = 200_000
@@ -38,24 +39,18 @@ class _StopError(Exception):
 
 
 class Searcher:
-    """One search on one program. `lines` holds all lines of search that it has followed."""
+    """One search on one problem. `lines` holds all lines of search that it has followed."""
 
-    def __init__(self, program: Program, method: ICRS, share: float = 1.0) -> None:
-        refuse_unsuited(program, equalities=method.rules is None)
-        self._finest = make_grid(program, method.points, method.moving_grid)
-        self.program, self.method, self.scaler = program, method, Scaler(program)
+    def __init__(self, problem: ContinuousOcp, method: SearchSettings, share: float = 1.0) -> None:
+        self._finest = make_grid(problem, method.points, method.moving_grid)
+        self.problem, self.method, self.scaler = problem, method, Scaler(problem)
         self.seed = secrets.randbits(32) if method.seed is None else int(method.seed)
         self.rng = np.random.default_rng(self.seed)
         progress.report("Compiling the model")
-        self.plant = plant = Plant(program, method.tolerance)
-        self._search = plant.runner(search_as_published if method.rules else search_adaptively)
-        self._rules = (method.rules,) if method.rules else ()
-        sizes = attainable(program)
-        self.guess = guess = next(starts(program, sizes))[1]
-        samples = plant.stops * guess.edges[-1]
-        objective = program.cost_shares(guess, samples).sum()
-        self.scales = self.least = self.scaler.of_guess(guess, objective, len(samples), sizes)
-        self.start = guess.flat[0, : program.dynamics.z.stop]
+        self.plant = Plant(problem, method)
+        self.guess, _, self.least = first_guess(problem, self.plant.stops)
+        self.scales = self.least
+        self.start = self.guess.flat[0, : problem.dynamics.z.stop]
         self.evaluations = self.failed = 0
         self.lines: list[Line] = []
         self.history: list[dict[str, Any]] = []
@@ -90,7 +85,7 @@ class Searcher:
 
     def note(self, objective: float) -> None:
         """Enter a feasible point's objective in the history, if it is the best so far."""
-        sign, seconds = self.program.terms.sign, time.perf_counter() - self.began
+        sign, seconds = self.problem.sign, time.perf_counter() - self.began
         if not self.history or sign * objective < sign * self.history[-1]["objective"]:
             self.history.append(
                 {"evaluations": self.evaluations, "seconds": seconds, "objective": objective}
@@ -98,17 +93,15 @@ class Searcher:
 
     def probe(self, shot: Any, grid: Grid, point: np.ndarray, stops: np.ndarray) -> bool:
         """Integrate one point, which leaves its results in `shot`. Returns whether it could."""
-        search = new_search(grid, point, self.plant.outcome_scales(self.scales, stops))
-        self._search(shot, grid, search, self.rng, 1, *self._rules)
-        return not search.state[0].failed
+        return self.plant.probe(shot, grid, point, stops, self.rng)
 
     def _compile(self) -> None:
         """Load or compile the search now, so that its time is known and counts apart."""
         progress.report("Compiling the search, which is slow only the first time", slow=True)
-        began, grid = time.perf_counter(), make_grid(self.program, 2, False)
+        began, grid = time.perf_counter(), make_grid(self.problem, 2, False)
         search = new_search(grid, grid.lower, self.outcome_scales)
         shot = self.plant.shot(self.scales, self.start, self.plant.stops, stiff=False)
-        self._search(shot, grid, search, self.rng, 0, *self._rules)
+        self.plant.search(shot, grid, search, self.rng, 0)
         self.began = time.perf_counter()
         self.compile_seconds = self.plant.compile_seconds + self.began - began
 
@@ -125,7 +118,7 @@ class Searcher:
         stages = [(min(points, finest), *rest) for points, *rest in _STAGES]
         stages += [(finest, 1, 0.5)] * (finest > stages[-1][0])
         for k, (points, count, share) in enumerate(stages):
-            grid = make_grid(self.program, int(points), self.method.moving_grid)
+            grid = make_grid(self.problem, int(points), self.method.moving_grid)
             allowed = (self.budget - self.evaluations) * share / sum(s[2] for s in stages[k:])
             until = self.evaluations + allowed
             count = int(np.clip(allowed // (200 * max(len(grid.free), 1)), 1, count))
@@ -151,7 +144,7 @@ class Searcher:
         ]
 
     def _guess_on(self, grid: Grid) -> np.ndarray:
-        return to_point(grid, guessed_scenario(self.program), len(self.program.dynamics.states))
+        return to_point(grid, guessed_inputs(self.problem), len(self.problem.dynamics.states))
 
     def _line(
         self, grid: Grid, point: np.ndarray, parent: Line | None = None, drawn: bool = False
@@ -187,10 +180,12 @@ class Searcher:
 
     def _rescale(self, line: Line) -> None:
         """Measure errors and violations as the check will: by the best course so far."""
-        scenario = self.plant.scenario(line.grid, line.point, self.start[self.program.dynamics.z])
-        run = self.program.integrator.sketch(scenario)
+        scenario = self.plant.scenario(line.grid, line.point, self.start[self.problem.dynamics.z])
+        run = self.problem.integrator.sketch(scenario)
         if not run.failure:
-            self.scales = self.scaler.of_answer(line.answer(run, {"": line.objective}), self.least)
+            self.scales = self.scaler.of_answer(
+                replace(line.answer(run), costs={"": line.objective}), self.least
+            )
             self.start = run.flat[0, : len(self.start)]
 
     def _follow(self, line: Line, until: int) -> None:
@@ -220,7 +215,7 @@ class Searcher:
         began, failed = time.perf_counter(), line.state.failed
         try:
             with nullcontext() if self.plant.fallback else threads.shared():
-                self._search(line.shot, line.grid, line.search, self.rng, until, *self._rules)
+                self.plant.search(line.shot, line.grid, line.search, self.rng, until)
         finally:
             done, self.evaluations = self.evaluations, int(line.state.evaluations)
             self.failed += int(line.state.failed - failed)

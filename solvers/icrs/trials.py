@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...formulations.moves import move_cost, within_rate
 from .grid import Grid
 
 # A point counts as feasible below this relative violation, well under what the check allows.
@@ -104,12 +105,11 @@ def _add_moves(grid: Grid, point: np.ndarray, outcome: np.ndarray) -> None:
     for k in range(grid.controls):
         before = grid.in_force[k]
         for i in range(grid.points):
-            move = point[k * grid.points + i] - before
-            before = point[k * grid.points + i]
-            if abs(move) > 0:
-                outcome[0] += grid.weights[k] * move**2
-                rate = grid.rates[k, 1] if move > 0 else -grid.rates[k, 0]
-                if rate < math.inf:
-                    over = abs(move) - rate * move_time(grid, point, k, i) - 1e-14 * abs(before)
-                    excess = max(excess, over / abs(move))
+            value, time = point[k * grid.points + i], move_time(grid, point, k, i)
+            if abs(value - before) > 0:
+                outcome[0] += move_cost(grid.weights[k], before, value)
+                allowed = within_rate(value, before, grid.rates[k, 0], grid.rates[k, 1], time)
+                over = abs(value - allowed) - 1e-14 * abs(value)
+                excess = max(excess, over / abs(value - before))
+            before = value
     outcome[len(outcome) - 1] = excess

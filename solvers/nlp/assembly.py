@@ -5,6 +5,7 @@ every place and summed by constant sparse matrices, so building takes linear tim
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -42,15 +43,40 @@ class _Use:
     scatter: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
+class Table(NamedTuple):
+    """The bounds, the scale and the start of each decision or row."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    scale: np.ndarray
+    start: np.ndarray
+
+    @property
+    def size(self) -> int:
+        """How many there are."""
+        return len(self.scale)
+
+    @property
+    def scaled_bounds(self) -> np.ndarray:
+        """A row of lower bounds and one of upper bounds, divided by the scales."""
+        return np.array([self.lower, self.upper]) / self.scale
+
+    def extended(self, *columns: ArrayLike) -> tuple["Table", np.ndarray]:
+        """The table with more entries, and their indices in the shape that these broadcast to."""
+        new = np.broadcast_arrays(*columns)
+        return Table(*map(np.append, self, new)), _numbered(self.size, new[0])
+
+
 class Nlp:
     """Decisions w, quantities v = B w + c, and rows that sum kernels and multiples of v.
 
-    Row 0 is the objective. Everything is given in the user's units; scales are applied here.
+    `variables` describes the decisions and `constraints` the rows, of which the first is the
+    objective. Everything is given in the user's units; scales are applied here.
     """
 
     def __init__(self) -> None:
-        self.decision_table = np.empty((4, 0))  # lower, upper, start, scale
-        self.row_table = np.array([[-np.inf], [np.inf], [1.0]])  # lower, upper, scale
+        self.variables = Table(*np.empty((4, 0)))
+        self.constraints = Table(*np.array([[-np.inf], [np.inf], [1.0], [0.0]]))
         self.offsets = np.empty(0)
         self._gather: list[tuple] = []
         self._linear: list[tuple] = []
@@ -60,19 +86,18 @@ class Nlp:
         self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike, scale: ArrayLike
     ) -> np.ndarray:
         """Add decisions. Returns their indices, in the shape that the arguments broadcast to."""
-        self.decision_table, index = _extend(self.decision_table, lower, upper, start, scale)
+        self.variables, index = self.variables.extended(lower, upper, scale, start)
         return index
 
     def rows(self, lower: ArrayLike, upper: ArrayLike, scale: ArrayLike) -> np.ndarray:
         """Add constraints. Returns their indices, in the shape that the arguments broadcast to."""
-        self.row_table, index = _extend(self.row_table, lower, upper, scale)
+        self.constraints, index = self.constraints.extended(lower, upper, scale, 0.0)
         return index
 
     def quantities(self, offsets: np.ndarray) -> np.ndarray:
         """Add quantities with these constant parts. Returns their indices, in the same shape."""
-        table, index = _extend(self.offsets[None], offsets)
-        self.offsets = table[0]
-        return index
+        first, self.offsets = len(self.offsets), np.append(self.offsets, offsets)
+        return _numbered(first, offsets)
 
     def link(self, quantities: ArrayLike, decisions: ArrayLike, weights: ArrayLike = 1.0) -> None:
         """Add multiples of decisions to quantities."""
@@ -96,12 +121,12 @@ class Nlp:
 
     def gather(self) -> sparse.csr_array:
         """The matrix B."""
-        return _matrix(self._gather, (len(self.offsets), self.decision_table.shape[1]))
+        return _matrix(self._gather, (len(self.offsets), self.variables.size))
 
     def functions(self) -> dict[str, ca.Function]:
         """The scaled problem and its derivatives, as IPOPT wants them. The parameter is c."""
-        count, gather = self.row_table.shape[1], self.gather()
-        gather.data *= self.decision_table[3, gather.indices]
+        count, gather = self.constraints.size, self.gather()
+        gather.data *= self.variables.scale[gather.indices]
         w, c = ca.MX.sym("w", gather.shape[1]), ca.MX.sym("c", gather.shape[0])
         sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", count - 1)
         spread = _constant(gather)
@@ -132,8 +157,10 @@ class Nlp:
 
     def _scaled(self, entries: list[tuple], columns: int) -> ca.DM:
         """The matrix that adds to the rows, each divided by its scale."""
-        scaled = [(rows, at, weights / self.row_table[2, rows]) for rows, at, weights in entries]
-        return _constant(_matrix(scaled, (self.row_table.shape[1], columns)))
+        scaled = [
+            (rows, at, weights / self.constraints.scale[rows]) for rows, at, weights in entries
+        ]
+        return _constant(_matrix(scaled, (self.constraints.size, columns)))
 
 
 class _Sum:
@@ -172,10 +199,8 @@ def _appears(outputs: ca.SX, inputs: ca.SX) -> list[bool]:
     return [symbol.element_hash() in present for symbol in ca.vertsplit(inputs)]
 
 
-def _extend(table: np.ndarray, *columns: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    new = np.array(np.broadcast_arrays(*columns), dtype=float)
-    index = table.shape[1] + np.arange(new[0].size).reshape(new[0].shape)
-    return np.hstack([table, new.reshape(len(columns), -1)]), index
+def _numbered(first: int, values: np.ndarray) -> np.ndarray:
+    return first + np.arange(values.size).reshape(values.shape)
 
 
 def _entries(rows: ArrayLike, columns: ArrayLike, weights: ArrayLike) -> tuple:

@@ -77,16 +77,15 @@ def run_prepared(
     `solver` comes from `prepare`. `multipliers`, scaled, of the bounds and then of the rows, are
     read under the option `warm_start_init_point`.
     """
-    lower, upper, start, scale = nlp.decision_table
-    row_scale = nlp.row_table[2]
-    lowest, highest = nlp.row_table[:2, 1:] / row_scale[1:]
+    variables, row_scale = nlp.variables, nlp.constraints.scale
+    start, scale = variables.start, variables.scale
+    (lbx, ubx), (lbg, ubg) = variables.scaled_bounds, nlp.constraints.scaled_bounds[:, 1:]
     warm = {}
     if multipliers is not None:
         warm = {"lam_x0": multipliers[: len(start)], "lam_g0": multipliers[len(start) :]}
     # CasADi's warnings repeat what the status says.
     with contextlib.redirect_stderr(io.StringIO()):
-        bounds = {"lbx": lower / scale, "ubx": upper / scale, "lbg": lowest, "ubg": highest}
-        found = solver(x0=start / scale, p=nlp.offsets, **bounds, **warm)
+        found = solver(x0=start / scale, p=nlp.offsets, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, **warm)
     found = {key: value.full().ravel() for key, value in found.items()}
     stats = solver.stats()
     message = stats["return_status"]
@@ -99,7 +98,7 @@ def run_prepared(
         message=message.replace("_", " ").lower(),
         iterations=max(stats["iter_count"], 0),
         evaluations=max(stats.get("n_call_nlp_f", 0), 1),
-        decisions=np.clip(found["x"] * scale, lower, upper),
+        decisions=np.clip(found["x"] * scale, variables.lower, variables.upper),
         rows=np.append(found["f"], found["g"]) * row_scale,
         row_multipliers=np.append(1.0, found["lam_g"]) * row_scale[0] / row_scale,
         bound_multipliers=found["lam_x"] * row_scale[0] / scale,
@@ -109,8 +108,8 @@ def run_prepared(
 
 def scale_multipliers(nlp: Nlp, of_rows: np.ndarray, of_bounds: np.ndarray) -> np.ndarray:
     """Multipliers as a `Result` holds them, in the form that `run_prepared` takes."""
-    scaled = np.append(of_bounds * nlp.decision_table[3], (of_rows * nlp.row_table[2])[1:])
-    return scaled / nlp.row_table[2, 0]
+    scaled = np.append(of_bounds * nlp.variables.scale, (of_rows * nlp.constraints.scale)[1:])
+    return scaled / nlp.constraints.scale[0]
 
 
 def prepare(

@@ -16,38 +16,46 @@ class Optimum(NamedTuple):
     multipliers: np.ndarray
 
 
-class Quadratic:
-    """The least x'Hx/2 + g'x, with bounds on x and then on A x."""
+class Quadratic(NamedTuple):
+    """The matrices of the least x'Hx/2 + g'x, with bounds on x and then on A x."""
+
+    H: np.ndarray
+    A: np.ndarray
+    factor: np.ndarray  # Cholesky's, of H
+
+
+def factorize(H: np.ndarray, A: np.ndarray) -> Quadratic | None:
+    """The matrices, ready for many solves; or None if H is not positive definite."""
+    factor, failed = lapack.dpotrf(H)
+    return None if failed else Quadratic(H, A, factor)
+
+
+class QpSolver:
+    """DAQP, with its memory for each size of program."""
 
     def __init__(self) -> None:
         self._calls: dict[tuple[int, ...], Call] = {}
+        self._loaded: Quadratic | None = None
 
-    def prepare(self, H: np.ndarray, A: np.ndarray) -> bool:
-        """Set the matrices, which may serve many solves. Says whether H is positive definite."""
-        self._H, self._A = H, A
-        self._call: Call | None = None
-        self._factor, failed = lapack.dpotrf(H)
-        return not failed
-
-    def solve(self, g: np.ndarray, sides: np.ndarray) -> Optimum | None:
-        """The optimum, or None if nothing lies between the two rows of `sides`."""
-        x = lapack.dpotrs(self._factor, -g)[0]
-        values = np.concatenate([x, self._A @ x])
-        if ((sides[0] <= values) & (values <= sides[1])).all():
+    def solve(self, qp: Quadratic, g: np.ndarray, bounds: np.ndarray) -> Optimum | None:
+        """The optimum, or None if nothing lies between the two rows of `bounds`."""
+        x = lapack.dpotrs(qp.factor, -g)[0]
+        values = np.concatenate([x, qp.A @ x])
+        if ((bounds[0] <= values) & (values <= bounds[1])).all():
             return Optimum(x, np.zeros(len(values)))
-        call = self._call = self._call or self._load()
-        size, sides = len(g), sides / self._scales
-        _, slope, _, least_row, most_row, least, most, *_ = call.inputs
-        slope[:] = g * self._unit
-        least[:], most[:] = sides[:, :size]
-        least_row[:], most_row[:] = sides[:, size:]
+        call = self._calls[qp.A.shape] if qp is self._loaded else self._load(qp)
+        size, bounds = len(g), bounds / self._scales
+        _, gradient, _, least_row, most_row, least, most, *_ = call.inputs
+        gradient[:] = g * self._unit
+        least[:], most[:] = bounds[:, :size]
+        least_row[:], most_row[:] = bounds[:, size:]
         x, _, of_rows, of_bounds = call()
         if not call.stats()["success"]:
             return None
         return Optimum(x * self._unit, np.concatenate([of_bounds, of_rows]) / self._scales)
 
-    def _load(self) -> Call:
-        H, A = self._H, self._A
+    def _load(self, qp: Quadratic) -> Call:
+        (H, A, _), self._loaded = qp, qp
         if A.shape not in self._calls:
             patterns = {"h": ca.Sparsity.dense(*H.shape), "a": ca.Sparsity.dense(*A.shape)}
             options = {"error_on_fail": False, "daqp": {"primal_tol": 1e-9, "iter_limit": 10_000}}

@@ -123,7 +123,7 @@ def _record(program: Program, result: Result, outcome: Outcome) -> None:
         return
     outcome.status = result.status
     outcome.values = list(zip(layout.variables, result.decisions.tolist(), strict=True))
-    outcome.multipliers = suffixes.multipliers(parts, layout, result, program.nlp.decision_table)
+    outcome.multipliers = suffixes.multipliers(parts, layout, result, program.nlp.variables)
     if parts.objectives:
         outcome.objective = parts.sign * program.objective(result.decisions)
 

@@ -69,7 +69,7 @@ class Layout:
     def assemble(self, variable_scales: np.ndarray, row_scales: np.ndarray) -> Nlp:
         """The program, still without its offsets, bounds and start."""
         nlp = Nlp()
-        nlp.row_table[2, 0] = row_scales[0]
+        nlp.constraints.scale[0] = row_scales[0]
         if self.constraints:
             nlp.rows(0, 0, row_scales[1:])
         nlp.quantities(np.zeros(len(self._quantities)))

@@ -26,8 +26,8 @@ class Presolve:
         self, whole: Nlp, functions: dict[str, ca.Function], linear: np.ndarray, started: np.ndarray
     ) -> None:
         self._whole, self._functions = whole, functions
-        self._table = whole.decision_table[:3] / whole.decision_table[3]
-        self._limits = lower, upper = whole.row_table[:2, 1:] / whole.row_table[2, 1:]
+        self._bounds = whole.variables.scaled_bounds
+        self._limits = lower, upper = whole.constraints.scaled_bounds[:, 1:]
         constants, jacobian = self._constraints(np.zeros(len(started)))
         equations = np.flatnonzero(linear & (lower == upper))
         targets = np.zeros(len(linear))
@@ -45,14 +45,13 @@ class Presolve:
         self.pattern = (found.column.tobytes(), self._rows.tobytes())
         self.nlp = Nlp()
         self.nlp.offsets = np.concatenate([whole.offsets, self._slopes, found.shift])
-        self.nlp.decision_table = self._decisions(started)
-        limits = np.vstack([self._limits[:, self._rows], np.ones(len(self._rows))])
-        self.nlp.row_table = np.hstack([self.nlp.row_table, limits])
+        self._add_decisions(started)
+        self.nlp.rows(lower[self._rows], upper[self._rows], 1.0)
 
     def conflicts(self, tolerance: float) -> tuple[list[int], list[int]]:
         """The variables and the constraints whose bounds the substitutions break."""
-        lower, upper, start, _ = self.nlp.decision_table
-        point = self._expand(np.clip(np.nan_to_num(start), lower, upper))
+        kept = self.nlp.variables
+        point = self._expand(np.clip(np.nan_to_num(kept.start), kept.lower, kept.upper))
         values, jacobian = self._constraints(point)
         settled = np.ones(len(values), dtype=bool)
         settled[self._rows] = settled[self._found.pivots] = False
@@ -60,7 +59,7 @@ class Presolve:
         jacobian.data[~np.isfinite(jacobian.data)] = 0
         sizes = abs(jacobian) @ abs(point)
         rows = settled & _outside(values, self._limits, tolerance + 1e-12 * sizes)
-        variables = _outside(point, self._table, tolerance * np.maximum(abs(point), 1))
+        variables = _outside(point, self._bounds, tolerance * np.maximum(abs(point), 1))
         return np.flatnonzero(variables).tolist(), np.flatnonzero(rows).tolist()
 
     def functions(self) -> dict[str, ca.Function]:
@@ -95,7 +94,7 @@ class Presolve:
 
     def reduce(self, rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Multipliers of the whole program as those of the smaller one."""
-        sizes, row_sizes = self._whole.decision_table[3], self._whole.row_table[2]
+        sizes, row_sizes = self._whole.variables.scale, self._whole.constraints.scale
         rows, bounds = rows * row_sizes / row_sizes[0], bounds * sizes / row_sizes[0]
         weighted = self._slopes * bounds[self._moving]
         return np.append(1.0, rows[1:][self._rows]), np.bincount(self._columns, weighted)
@@ -116,20 +115,20 @@ class Presolve:
             gone = np.setdiff1d(np.arange(len(point)), found.kept)
             rest = gradient.full().ravel() + jacobian[self._rows].T @ rows[self._rows] + bounds
             rows[found.pivots] = splu(jacobian[found.pivots][:, gone].T.tocsc()).solve(-rest[gone])
-        lower, upper, _, sizes = whole.decision_table
-        row_sizes = whole.row_table[2]
+        sizes, row_sizes = whole.variables.scale, whole.constraints.scale
         return replace(
             result,
-            decisions=np.clip(point * sizes, lower, upper),
+            decisions=np.clip(point * sizes, whole.variables.lower, whole.variables.upper),
             rows=np.append(float(objective), values) * row_sizes,
             row_multipliers=np.append(1.0, rows) * row_sizes[0] / row_sizes,
             bound_multipliers=bounds * row_sizes[0] / sizes,
         )
 
-    def _decisions(self, started: np.ndarray) -> np.ndarray:
+    def _add_decisions(self, started: np.ndarray) -> None:
         """Each kept variable with the tightest bounds and the mean start of its group."""
-        moving, columns = self._moving, self._columns
-        one, other, start = (self._table[:, moving] - self._found.shift[moving]) / self._slopes
+        moving, columns, whole = self._moving, self._columns, self._whole.variables
+        table = np.vstack([self._bounds, whole.start / whole.scale])
+        one, other, start = (table[:, moving] - self._found.shift[moving]) / self._slopes
         lower, upper = np.where(self._slopes > 0, [one, other], [other, one])
         first = np.searchsorted(columns, np.arange(len(self._found.kept)))
         low, high = (np.lexsort((key, columns))[first] for key in (-lower, upper))
@@ -138,7 +137,7 @@ class Presolve:
         given = started[moving]
         counts = np.bincount(columns, given)
         mean = np.bincount(columns, np.where(given, start, 0)) / np.maximum(counts, 1)
-        return np.array([lower, upper, np.clip(mean, lower, upper), np.ones(len(first))])
+        self.nlp.decisions(lower, upper, np.clip(mean, lower, upper), 1.0)
 
     def _expand(self, kept: np.ndarray) -> np.ndarray:
         point = self._found.shift.copy()

@@ -56,7 +56,8 @@ class Program:
         self._differentiate(parts, scale)
         nlp = self.nlp
         nlp.offsets = self._offsets
-        nlp.decision_table[:3], nlp.row_table[:2, 1:] = self._table, self._limits
+        nlp.variables.lower[:], nlp.variables.upper[:], nlp.variables.start[:] = self._table
+        nlp.constraints.lower[1:], nlp.constraints.upper[1:] = self._limits
         self._presolve = smaller = None
         if presolve and layout.linear.any():
             started = np.array([variable.value is not None for variable in layout.variables])
@@ -70,7 +71,7 @@ class Program:
                 )
         pattern = smaller.pattern if smaller else ()
         if pattern != self._pattern:
-            needed = smaller and smaller.nlp.decision_table.size
+            needed = smaller and smaller.nlp.variables.size
             self._given = smaller.functions() if smaller and needed else self._functions
             self._pattern, self._solver = pattern, None
             self.builds += 1
@@ -83,7 +84,7 @@ class Program:
         smaller = self._presolve
         if smaller is None:
             return self._ipopt(self.nlp, options, multipliers)
-        if not smaller.nlp.decision_table.size:
+        if not smaller.nlp.variables.size:
             return smaller.restore(_SOLVED)
         multipliers = smaller.reduce(*multipliers) if multipliers else None
         return smaller.restore(self._ipopt(smaller.nlp, options, multipliers))
@@ -91,8 +92,8 @@ class Program:
     def objective(self, decisions: np.ndarray) -> float:
         """Row 0 at these decisions."""
         nlp = self.nlp
-        scaled = self._functions["nlp"](decisions / nlp.decision_table[3], nlp.offsets)[0]
-        return float(scaled) * float(nlp.row_table[2, 0])
+        scaled = self._functions["nlp"](decisions / nlp.variables.scale, nlp.offsets)[0]
+        return float(scaled) * float(nlp.constraints.scale[0])
 
     def _differentiate(self, parts: Parts, scale: bool) -> None:
         layout = self.layout
@@ -100,7 +101,7 @@ class Program:
             variables, rows = suffixes.scales(parts, layout)
         else:
             variables, rows = np.ones(len(layout.variables)), np.ones(len(layout.constraints) + 1)
-        known = np.append(self.nlp.decision_table[3], self.nlp.row_table[2])
+        known = np.append(self.nlp.variables.scale, self.nlp.constraints.scale)
         if not np.array_equal(known, np.append(variables, rows)):
             nlp = layout.assemble(variables, rows)
             self.nlp, self._functions, self._pattern = nlp, nlp.functions(), None

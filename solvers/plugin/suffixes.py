@@ -12,6 +12,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.suffix import SuffixFinder
 
+from ..nlp.assembly import Table
 from ..nlp.ipopt import Result
 from .errors import InputError
 from .layout import Layout
@@ -41,7 +42,7 @@ def warm_start(parts: Parts, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 def multipliers(
-    parts: Parts, layout: Layout, result: Result, bounds: np.ndarray
+    parts: Parts, layout: Layout, result: Result, bounds: Table
 ) -> dict[str, list[tuple[Any, float]]]:
     """Components with their multipliers, under the name of each suffix that can import them."""
     duals = (-parts.sign * result.row_multipliers[1:]).tolist()
@@ -56,8 +57,8 @@ def multipliers(
     return {
         "dual": [(part, by_id.get(id(part), 0.0)) for part in parts.constraints],
         "rc": pairs(net, np.ones_like(net)),
-        "ipopt_zL_out": pairs(np.minimum(net, 0), np.isfinite(bounds[0])),
-        "ipopt_zU_out": pairs(np.maximum(net, 0), np.isfinite(bounds[1])),
+        "ipopt_zL_out": pairs(np.minimum(net, 0), np.isfinite(bounds.lower)),
+        "ipopt_zU_out": pairs(np.maximum(net, 0), np.isfinite(bounds.upper)),
     }
 
 

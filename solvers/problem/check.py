@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...formulations.moves import move_bounds, move_scales
 from ...timeseries import archive, curves
 from ..simulation.runs import Run
-from .ocp import Answer, Program, integrals, move_range
+from .answer import Answer, moves, with_costs
+from .ocp import ContinuousOcp
 from .scaling import Scales
 
 THRESHOLD = 1e-3
@@ -72,57 +74,61 @@ class Check:
         )
 
 
-def verify(program: Program, answer: Answer, scales: Scales) -> tuple[Check, Run]:
+def verify(problem: ContinuousOcp, answer: Answer, scales: Scales) -> tuple[Check, Run]:
     """Check an answer. Also returns the simulation."""
-    run = program.integrator.run(answer.run.scenario, answer.edges, scales.sizes)
-    check = _compare(program, answer, scales, run)
-    if not check.passed and _unstable(program, answer, scales, run):
-        again = restarted_run(program, answer, scales)
+    run = problem.integrator.run(answer.run.scenario, answer.edges, scales.sizes)
+    check = _compare(problem, answer, scales, run)
+    if not check.passed and _unstable(problem, answer, scales, run):
+        again = restarted_run(problem, answer, scales)
         if not again.failure:
-            return _compare(program, answer, scales, again, restarted=True), again
+            return _compare(problem, answer, scales, again, restarted=True), again
     return check, run
 
 
-def restarted_run(program: Program, answer: Answer, scales: Scales) -> Run:
+def restarted_run(problem: ContinuousOcp, answer: Answer, scales: Scales) -> Run:
     """A simulation that begins anew from the answer's states at each of its edges."""
-    starts = answer.run.at(answer.edges, np.zeros(1))[:, 0, : program.dynamics.z.stop]
-    return program.integrator.run(answer.run.scenario, answer.edges, scales.sizes, starts)
+    starts = answer.run.at(answer.edges, np.zeros(1))[:, 0, : problem.dynamics.z.stop]
+    return problem.integrator.run(answer.run.scenario, answer.edges, scales.sizes, starts)
 
 
-def state_errors(program: Program, answer: Answer, scales: Scales, run: Run) -> np.ndarray:
+def state_errors(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> np.ndarray:
     """The relative error of each state and algebraic, at each node of each piece of the run."""
-    count = len(program.dynamics.states) + len(program.terms.structure.with_role("algebraic"))
+    count = len(problem.dynamics.states) + len(problem.with_role("algebraic"))
     claimed = answer.run.at(run.edges, curves.NODES)
     return np.abs(claimed - run.points)[..., :count] / scales.spreads[:count]
 
 
-def excesses(program: Program, run: Run) -> np.ndarray:
-    """How far each path limit is exceeded at even times within each piece; zero for the others."""
-    values = _TO_DENSE @ program.evaluate_bodies(run.points)
-    path = np.array([limit.over == "path" for limit in program.limits], dtype=bool)
-    return np.where(path, _excess(values, *_bounds(program)), 0.0)
+def excesses(problem: ContinuousOcp, run: Run) -> np.ndarray:
+    """How far each constraint is exceeded at even times within each piece; zero unless a path's."""
+    values = _TO_DENSE @ problem.evaluate_constraints(run.points)
+    path = np.array(
+        [constraint.over == "path" for constraint in problem.all_constraints], dtype=bool
+    )
+    return np.where(path, _excess(values, *problem.constraint_bounds), 0.0)
 
 
-def violations(program: Program, answer: Answer, scales: Scales, run: Run) -> list[Violation]:
+def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> list[Violation]:
     """The constraints that a run breaks, the worst first."""
-    values, path = program.evaluate_bodies(run.points), excesses(program, run)
+    values, path = problem.evaluate_constraints(run.points), excesses(problem, run)
     times, found = curves.grid(run.edges, _DENSE).ravel(), []
-    for k, limit in enumerate(program.limits):
+    for k, constraint in enumerate(problem.all_constraints):
         time: float | None = float(run.edges[-1])
-        if limit.over == "path":
+        if constraint.over == "path":
             amount, time = path[..., k].max(), float(times[path[..., k].argmax()])
-        elif limit.over == "final":
-            amount = _excess(values[-1, -1, k], limit.lower, limit.upper)
+        elif constraint.over == "final":
+            amount = _excess(values[-1, -1, k], *constraint.bounds)
         else:
-            total, time = integrals(run, values[..., k]).sum(), None
-            amount = _excess(total, limit.lower, limit.upper)
-        found.append(Violation(limit.name, time, float(amount), float(amount / scales.limits[k])))
-    for rate in program.terms.rates:
-        k = program.control_index[rate.control]
-        moves, gaps = program.moves(rate.control, answer)
-        spread = scales.spreads[program.dynamics.u][k]
-        lower, upper, size = move_range(rate, gaps * run.edges[-1], spread)
-        amounts = _excess(moves, lower, upper)
+            total, time = run.integrals(values[..., k]).sum(), None
+            amount = _excess(total, *constraint.bounds)
+        found.append(
+            Violation(constraint.name, time, float(amount), float(amount / scales.constraints[k]))
+        )
+    for rate in problem.rate_limits:
+        k = problem.control_index[rate.control]
+        before, after, gaps = moves(problem, answer, rate.control)
+        bounds = move_bounds(rate.bounds, gaps * run.edges[-1])
+        size = move_scales(bounds, scales.spreads[problem.dynamics.u][k])
+        amounts = _excess(after - before, *bounds)
         for worst in np.argsort(amounts / size)[-1:]:
             time = float(np.cumsum(answer.gaps[k])[worst - len(gaps)] * run.edges[-1])
             relative = float(amounts[worst] / size[worst])
@@ -136,25 +142,24 @@ def failed_check(reason: str) -> Check:
 
 
 def _compare(
-    program: Program, answer: Answer, scales: Scales, run: Run, restarted: bool = False
+    problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run, restarted: bool = False
 ) -> Check:
     if run.failure:
         return failed_check(run.failure)
-    totals = program.cost_shares(run, answer.samples).sum(axis=0)
-    objective = sum(program.name_costs(totals, answer).values())
-    errors = state_errors(program, answer, scales, run)
+    objective = with_costs(problem, replace(answer, run=run)).objective
+    errors = state_errors(problem, answer, scales, run)
     largest = errors.max(axis=(0, 1))
     if restarted:
         # Each restart forgives an error, so they count together.
         ends = np.flatnonzero(np.diff(curves.locate(answer.edges, run.edges), append=-1))
-        x = program.dynamics.x
+        x = problem.dynamics.x
         largest[x] = np.maximum(largest[x], errors[ends, -1, x].sum(axis=0))
-    worst = next(iter(violations(program, answer, scales, run)), None)
+    worst = next(iter(violations(problem, answer, scales, run)), None)
     return Check(
         objective=float(objective),
         objective_error=float(abs(objective - answer.objective) / scales.objective),
         state_error=float(largest.max()),
-        state_name=program.dynamics.variables[largest.argmax()].name,
+        state_name=problem.dynamics.variables[largest.argmax()].name,
         violation=worst.relative if worst else 0.0,
         violation_name=worst.name if worst else None,
         violation_time=worst.time if worst else None,
@@ -162,29 +167,25 @@ def _compare(
     )
 
 
-def _unstable(program: Program, answer: Answer, scales: Scales, run: Run) -> bool:
+def _unstable(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> bool:
     """Whether no answer of any accuracy would survive a single run over the horizon."""
-    scenario, x = answer.run.scenario, program.dynamics.x
-    inputs = scenario.inputs[: program.dynamics.d.start - program.dynamics.u.start]
-    for k, spread in enumerate(scales.spreads[program.dynamics.u]):
-        share = _NUDGE * math.cos(2.4 * k + 1) * spread / scales.sizes[program.dynamics.u][k]
+    scenario, x = answer.run.scenario, problem.dynamics.x
+    inputs = scenario.inputs[: problem.dynamics.d.start - problem.dynamics.u.start]
+    for k, spread in enumerate(scales.spreads[problem.dynamics.u]):
+        share = _NUDGE * math.cos(2.4 * k + 1) * spread / scales.sizes[problem.dynamics.u][k]
         inputs[k] = type(inputs[k]).construct_fast(inputs[k].c * (1 + share), inputs[k].x)
     start = scenario.start.copy()
     signs = np.cos(2.4 * np.arange(x.stop))
     start[x] += _NUDGE * signs * np.minimum(np.abs(start[x]), scales.spreads[x])
     nudged = replace(
-        scenario, inputs=program.dynamics.with_delays(inputs, scenario.end), start=start
+        scenario, inputs=problem.dynamics.with_delays(inputs, scenario.end), start=start
     )
-    other = program.integrator.run(nudged, answer.edges, scales.sizes)
+    other = problem.integrator.run(nudged, answer.edges, scales.sizes)
     shared = answer.edges[answer.edges <= min(run.edges[-1], other.edges[-1])]
     if len(shared) < 2:
         return False
     apart = np.abs(run.at(shared, np.ones(1)) - other.at(shared, np.ones(1)))[..., x]
     return bool((apart / scales.spreads[x]).max() > THRESHOLD)
-
-
-def _bounds(program: Program) -> np.ndarray:
-    return np.array([(limit.lower, limit.upper) for limit in program.limits]).reshape(-1, 2).T
 
 
 def _excess(values: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:

@@ -15,16 +15,17 @@ from ...models.structure import Structure
 from ...timeseries.errors import ModelError, OcpError
 from ...timeseries.names import listing
 from .. import threads
-from ..collocation.starts import guessed_scenario
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
 from ..dae.points import first_point
 from ..dae.translate import Translator
 from ..functions import column
+from ..problem.guess import guessed_inputs
 from ..simulation.integrator import Integrator
 from ..simulation.steady import start_steady
 from .failures import explain_start, refuse_nan
-from .ocp import Program
+from .ocp import ContinuousOcp
+from .reading import translate
 from .scaling import Scaler
 
 
@@ -79,7 +80,7 @@ def diagnose(subject: Any) -> Diagnosis:
             _examine_structure(structure, report)
             _examine_numbers(Translator(structure).dynamics, report)
             if problem and report.ok:
-                report.faults += _problem_faults(Program(read(problem)), report)
+                report.faults += _problem_faults(translate(read(problem)), report)
         except OcpError as error:
             report.faults.append(str(error))
     return report
@@ -212,12 +213,12 @@ def _examine_modes(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis) 
         )
 
 
-def _problem_faults(program: Program, report: Diagnosis) -> Iterator[str]:
-    run = program.integrator.sketch(guessed_scenario(program))
+def _problem_faults(problem: ContinuousOcp, report: Diagnosis) -> Iterator[str]:
+    run = problem.integrator.sketch(guessed_inputs(problem))
     if run.failure:
         report.notes.append(f"The guess cannot be simulated. {run.failure}")
         return
-    refuse_nan(program, run)
-    scales = Scaler(program).of_guess(run, 0.0, 1, np.zeros(program.dynamics.t + 1))
-    if reason := explain_start(program, run, scales):
+    refuse_nan(problem, run)
+    scales = Scaler(problem).of_guess(run, np.ones(1), np.zeros(problem.dynamics.t + 1))
+    if reason := explain_start(problem, run, scales):
         yield reason

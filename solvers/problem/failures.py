@@ -5,63 +5,63 @@ import math
 import casadi as ca
 import numpy as np
 
-from ...formulations.terms import Cost, Limit
+from ...formulations.terms import Constraint, Cost
 from ...timeseries.errors import ModelError
 from ...timeseries.names import listing
-from ..collocation.transcription import Iterate
 from ..dae.faults import equations, explain_nan
 from ..functions import column, has_kinks
+from ..nlp.ipopt import Result
 from ..simulation.runs import Run
+from .answer import Answer
 from .check import Violation
-from .ocp import Answer, Program
+from .ocp import ContinuousOcp
 from .scaling import Scales
 
 
-def refuse_nan(program: Program, run: Run) -> None:
+def refuse_nan(problem: ContinuousOcp, run: Run) -> None:
     """Raise `ModelError` if an equation, cost or constraint is not finite along a run."""
-    named = equations(program.dynamics)
+    named = equations(problem.dynamics)
     final: list[tuple[str, ca.SX]] = []
-    bodies = ca.vertsplit(ca.vertcat(program.costs, program.bodies))
-    terms: list[Cost | Limit] = [*program.terms.costs, *program.limits]
-    for term, body in zip(terms, bodies, strict=True):
-        (final if term.over == "final" else named).append((f"'{term.name}'", body))
-    reason = explain_nan(program.dynamics, named, run.flat)
-    if reason := reason or explain_nan(program.dynamics, final, run.flat[-1:]):
+    terms: list[Cost | Constraint] = [*problem.costs, *problem.all_constraints]
+    for term in terms:
+        (final if term.over == "final" else named).append((f"'{term.name}'", term.body))
+    reason = explain_nan(problem.dynamics, named, run.flat)
+    if reason := reason or explain_nan(problem.dynamics, final, run.flat[-1:]):
         raise ModelError(reason)
 
 
-def explain_start(program: Program, run: Run, scales: Scales) -> str | None:
+def explain_start(problem: ContinuousOcp, run: Run, scales: Scales) -> str | None:
     """Describe a path constraint that the initial state breaks, which no control can mend."""
-    dynamics = program.dynamics
+    dynamics = problem.dynamics
     free = [k for k, variable in enumerate(dynamics.variables) if variable.free]
     free += [dynamics.x0.start + k for k, state in enumerate(dynamics.states) if state.free]
     chosen = dynamics.point[[*range(dynamics.z.start, dynamics.u.stop), *free], :]
-    values = program.evaluate_bodies(run.flat[0])
-    for k, limit in enumerate(program.limits):
-        amount = max(limit.lower - values[k], values[k] - limit.upper)
-        given = limit.over == "path" and not ca.depends_on(program.bodies[k], chosen)
-        if given and amount > 1e-6 * scales.limits[k]:
+    values = problem.evaluate_constraints(run.flat[0])
+    for k, constraint in enumerate(problem.all_constraints):
+        amount = max(constraint.bounds[0] - values[k], values[k] - constraint.bounds[1])
+        given = constraint.over == "path" and not ca.depends_on(constraint.body, chosen)
+        if given and amount > 1e-6 * scales.constraints[k]:
             return (
-                f"The problem is infeasible: the initial state breaks '{limit.name}' by "
+                f"The problem is infeasible: the initial state breaks '{constraint.name}' by "
                 f"{amount:.3g} at time 0. Change the initial value, or relax the constraint or "
                 "make it soft (soft=weight)."
             )
     return None
 
 
-def explain_conflict(program: Program, answer: Answer, broken: list[Violation]) -> str:
+def explain_conflict(problem: ContinuousOcp, answer: Answer, broken: list[Violation]) -> str:
     """Describe the least violation that the equations and the controls' limits allow."""
     held = []
-    for control, decisions in zip(program.dynamics.controls, answer.decisions, strict=True):
+    for control, decisions in zip(problem.dynamics.controls, answer.decisions, strict=True):
         if _touches(decisions, control.bounds):
             held.append(f"the bounds of '{control.name}'")
-    held += [f"'{rate.name}'" for rate in program.terms.rates]
+    held += [f"'{rate.name}'" for rate in problem.rate_limits]
     for parameter, value in zip(
-        program.dynamics.parameters, answer.run.scenario.parameters, strict=True
+        problem.dynamics.parameters, answer.run.scenario.parameters, strict=True
     ):
         if parameter.free and _touches(np.array([value]), parameter.free):
             held.append(f"the range of '{parameter.name}'")
-    horizon = program.terms.horizon
+    horizon = problem.horizon
     if horizon.free and _touches(answer.edges[-1:], (horizon.lower, horizon.upper)):
         held.append("the range of the horizon")
     widen = f", widen {listing(held)}" if held else ""
@@ -72,13 +72,13 @@ def explain_conflict(program: Program, answer: Answer, broken: list[Violation]) 
     )
 
 
-def explain_failure(program: Program, failed: Iterate, guess: Run) -> str:
+def explain_failure(problem: ContinuousOcp, result: Result, failed: Answer, guess: Run) -> str:
     """Describe a solve that failed for another reason than conflicting constraints."""
-    status, message = failed.result.status, failed.result.message
+    status, message = result.status, result.message
     if status == "unbounded":
-        costs = listing([f"'{name}'" for name in failed.answer.costs])
+        costs = listing([f"'{name}'" for name in failed.costs])
         return (
-            f"The objective is unbounded: it keeps improving as {_runaway(program, failed, guess)} "
+            f"The objective is unbounded: it keeps improving as {_runaway(problem, failed, guess)} "
             f"grows. Give that bounds or a cost, and check the problem's sense and "
             f"the sign of {costs}."
         )
@@ -89,26 +89,26 @@ def explain_failure(program: Program, failed: Iterate, guess: Run) -> str:
             f"IPOPT found no solution ({message}). Give guesses nearer the solution, and bounds "
             "that keep the equations defined."
         )
-    if rates := listing([f"'{rate.name}'" for rate in program.terms.rates]):
+    if rates := listing([f"'{rate.name}'" for rate in problem.rate_limits]):
         text += f" Check that {rates} lets each control reach its bounds."
-    if has_kinks(program.dynamics.point, column([program.dynamics.ode, program.dynamics.algebra])):
+    if has_kinks(problem.dynamics.point, column([problem.dynamics.ode, problem.dynamics.algebra])):
         text += " The equations have kinks or switches: smooth them, or solve with ocp.ICRS()."
-    if stop := program.integrator.sketch(guess.scenario).failure:
+    if stop := problem.integrator.sketch(guess.scenario).failure:
         text += f" The guess cannot be simulated either. {stop}"
     return text
 
 
-def _runaway(program: Program, failed: Iterate, guess: Run) -> str:
+def _runaway(problem: ContinuousOcp, failed: Answer, guess: Run) -> str:
     """The decision without bounds that has grown the most."""
-    dynamics = program.dynamics
-    sizes = np.nan_to_num(np.abs(failed.answer.run.flat), nan=np.inf).max(axis=0)
-    growth = sizes / program.integrator.sizes(guess.flat, guess.edges[-1])
+    dynamics = problem.dynamics
+    sizes = np.nan_to_num(np.abs(failed.run.flat), nan=np.inf).max(axis=0)
+    growth = sizes / problem.integrator.sizes(guess.flat, guess.edges[-1])
     free = [
         (growth[k], f"'{v.name}'")
         for k, v in enumerate(dynamics.variables)
         if (v.role == "control" or v.free) and not np.isfinite(v.free or v.bounds).all()
     ]
-    free += [(growth[dynamics.t], "the horizon")] * math.isinf(program.terms.horizon.upper)
+    free += [(growth[dynamics.t], "the horizon")] * math.isinf(problem.horizon.upper)
     return max(free)[1] if free else "a state"
 
 

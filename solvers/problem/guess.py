@@ -1,32 +1,23 @@
 """A caller's guess of a problem's answer: an earlier result, or signals by name."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.interpolate import PPoly
 
-from ...formulations.terms import Horizon
-from ...timeseries import signals
+from ...timeseries import curves, signals
 from ...timeseries.errors import ModelError, number
 from ...timeseries.names import listing
 from ...timeseries.trajectory import Trajectory
-from ..dae.dynamics import Dynamics
 from ..dae.points import by_name
+from ..simulation.runs import SimulationInputs
+from .ocp import ContinuousOcp
 
 
-@dataclass(frozen=True, eq=False)
-class Guess:
-    """The horizon, the parameters, the first x then z, and the given courses by their entry."""
-
-    end: float
-    parameters: np.ndarray
-    start: np.ndarray
-    courses: dict[int, PPoly]
-
-
-def read_guess(dynamics: Dynamics, horizon: Horizon, given: Trajectory | Mapping | None) -> Guess:
-    """The process's own guesses, replaced by those given. What is no decision stays as it is."""
+def with_guess(problem: ContinuousOcp, given: Trajectory | Mapping) -> ContinuousOcp:
+    """The problem with its own guesses replaced. What is no decision stays as it is."""
+    dynamics, horizon = problem.dynamics, problem.horizon
     varying, end = dynamics.variables[: dynamics.u.stop], horizon.guess
     free = [parameter for parameter in dynamics.parameters if parameter.free]
     if isinstance(given, Trajectory):
@@ -38,7 +29,7 @@ def read_guess(dynamics: Dynamics, horizon: Horizon, given: Trajectory | Mapping
                 f"The guess has none of {listing([variable.name for variable in varying])}. "
                 "Give a solution or a simulation of the same process."
             )
-    elif given is None or isinstance(given, Mapping):
+    elif isinstance(given, Mapping):
         values, courses = by_name(dynamics, given, [*varying, *free], "variable to guess"), {}
         for name, value in values.items():
             what = f"The guess of '{name}'"
@@ -49,15 +40,30 @@ def read_guess(dynamics: Dynamics, horizon: Horizon, given: Trajectory | Mapping
             "or a dictionary such as {'u': 0.5}."
         )
     found = {k: courses[v.name] for k, v in enumerate(varying) if v.name in courses}
-    parameters = np.array([parameter.value for parameter in dynamics.parameters])
-    for k, p in enumerate(dynamics.parameters):
-        if p.free and p.name in values:
-            parameters[k] = np.clip(number(values[p.name], f"The guess of '{p.name}'"), *p.free)
-    start = np.array([signals.first_value(v.value) for v in varying[: dynamics.z.stop]])
-    for k, variable in enumerate(varying[: dynamics.z.stop]):
+    first = {
+        k: np.clip(number(values[p.name], f"The guess of '{p.name}'"), *p.free)
+        for k, p in enumerate(dynamics.parameters, dynamics.p.start)
+        if p.free and p.name in values
+    }
+    for k, variable in enumerate(varying):
         if k in found and (variable.free or variable.role == "algebraic"):
-            start[k] = np.clip(found[k](0.0), *(variable.free or variable.bounds))
-    return Guess(end, parameters, start, found)
+            first[k] = np.clip(found[k](0.0), *(variable.free or variable.bounds))
+    dynamics = dynamics.with_values({k: float(value) for k, value in first.items()})
+    return replace(problem, dynamics=dynamics, horizon=replace(horizon, guess=end), guess=found)
+
+
+def guessed_inputs(problem: ContinuousOcp, held: Sequence[float] | None = None) -> SimulationInputs:
+    """What the guesses describe; or the same with the controls `held` at these values."""
+    dynamics, end, controls = problem.dynamics, problem.horizon.guess, []
+    for k, u in enumerate(dynamics.controls if held is None else (), dynamics.u.start):
+        curve = problem.guess.get(k) or signals.tabulate(u.value, end, f"The guess of '{u.name}'")
+        values = curves.inside(curve, curve.x, curves.NODES)
+        within = np.array_equal(values, np.clip(values, *u.bounds))
+        controls.append(curve if within else curves.clip(curve, *u.bounds))
+    controls += [curves.constant(value, end) for value in held or ()]
+    start = [signals.first_value(v.value) for v in dynamics.states + dynamics.algebraics]
+    constants = [parameter.value for parameter in dynamics.parameters]
+    return problem.simulation_inputs(end, controls, np.array(constants), np.array(start))
 
 
 def _stretched(curve: PPoly, end: float) -> PPoly:

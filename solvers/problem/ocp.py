@@ -1,128 +1,184 @@
-"""A problem in continuous time and in CasADi's terms, and the answers that methods give to it."""
+"""An optimal-control problem in continuous time, as an immutable value in CasADi's terms."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 from scipy.interpolate import PPoly
 
-from ...formulations.terms import Limit, Rate, Terms
-from ...timeseries import curves
-from ...timeseries.trajectory import Trajectory
-from ..dae.translate import Translator
+from ...formulations.moves import Move
+from ...formulations.terms import Constraint, Cost, Formulation, Horizon, Setting, weight_name
+from ...models.structure import Variable
+from ...timeseries.errors import ModelError
+from ..dae.dynamics import Dynamics
 from ..functions import Evaluator, column
 from ..simulation.integrator import Integrator
-from ..simulation.runs import Run, SimulationInputs
+from ..simulation.runs import SimulationInputs
 from ..simulation.steady import start_steady
-from .guess import read_guess
 
-_WEIGHTS = curves.quadrature(curves.NODES)
+
+class Parameters(NamedTuple):
+    """Every number of a problem that can change while its expressions stay, as one vector.
+
+    `places` holds the entries that have each name. The parts, with an example of a name, are:
+    `signals` ("feed", NaN if it varies in time), `constants` ("k"), `initial` states ("x(0)"),
+    inputs `in_force` ("u(0-)", NaN if there is none), the moves' `weights` ("moves (weight of u)"),
+    and the `bounds` of all that is bounded, in pairs ("x.lower", "x.upper").
+    """
+
+    values: np.ndarray
+    places: Mapping[str, list[int]]
+    signals: slice
+    constants: slice
+    initial: slice
+    in_force: slice
+    weights: slice
+    bounds: slice
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
-    """What a method claims: a course of the process, its objective, and the decisions behind it.
+class ContinuousOcp(Formulation):
+    """Costs and constraints whose bodies are expressions of the point of `dynamics`.
 
-    `edges` are the times between which the method worked and `samples` end the control
-    intervals. Each control has `decisions`, reached over `gaps` as in `Mesh.gaps`.
+    `guess` holds curves to start from, by their entry of the point. `start_jacobian` is that of
+    the initial state by the point, if it is steady or implied.
     """
 
-    run: Run
-    costs: dict[str, float]
-    edges: np.ndarray
-    samples: np.ndarray
-    decisions: list[np.ndarray]
-    gaps: list[np.ndarray]
+    dynamics: Dynamics
+    horizon: Horizon
+    costs: Sequence[Cost] = ()
+    constraints: Sequence[Constraint] = ()
+    moves: Sequence[Move] = ()
+    sign: int = 1
+    intervals: int | None = None
+    settings: Sequence[Setting] = ()
+    guess: Mapping[int, PPoly] = field(default_factory=dict)
+    start_jacobian: np.ndarray | None = None
 
     @property
-    def objective(self) -> float:
-        """The sum of the costs."""
-        return float(sum(self.costs.values()))
+    def variables(self) -> Sequence[Variable]:
+        return self.dynamics.variables
 
+    @cached_property
+    def control_index(self) -> dict[str, int]:
+        """The number of each control."""
+        return {control.name: k for k, control in enumerate(self.dynamics.controls)}
 
-class Program:
-    """The costs and limits of a problem as expressions of its dynamics' point.
+    @cached_property
+    def bounded(self) -> list[Any]:
+        """All that has `bounds`: states, algebraics and controls, constraints, and rate limits."""
+        return [*self.variables[: self.dynamics.u.stop], *self.constraints, *self.rate_limits]
 
-    `limits` are the problem's own, followed by `bounds`: those of the variables over time.
-    """
-
-    def __init__(self, terms: Terms, guess: Trajectory | Mapping | None = None) -> None:
-        self.terms = terms
-        translate = Translator(terms.structure, terms.references)
-        dynamics, self.steady_slopes = start_steady(translate.dynamics)
-        self.dynamics = dynamics
-        self.guess = read_guess(dynamics, terms.horizon, guess)
-        self.tables = terms.tabulate()
-        self.known_parts = terms.known_parts(self.tables)
-        self.bounds = [
-            Limit(f"bounds of {variable.name}", variable.data, *variable.bounds)
-            for variable in dynamics.states + dynamics.algebraics + dynamics.controls
-            if np.isfinite(variable.bounds).any()
+    @cached_property
+    def all_constraints(self) -> list[Constraint]:
+        """The problem's own, followed by the bounds of the variables over time."""
+        point = self.dynamics.point
+        return [*self.constraints] + [
+            Constraint(f"bounds of {v.name}", "path", point[k], v.bounds, v.role != "state", v)
+            for k, v in enumerate(self.variables[: self.dynamics.u.stop])
+            if np.isfinite(v.bounds).any()
         ]
-        self.limits = terms.limits + self.bounds
-        self.costs, self.bodies = (
-            column([translate(term.body, term.name) for term in group])
-            for group in (terms.costs, self.limits)
-        )
-        self.evaluate_costs = Evaluator(dynamics.point, self.costs)
-        self.evaluate_bodies = Evaluator(dynamics.point, self.bodies)
-        self.integrator = Integrator(dynamics, self._over_time())
-        self.control_index = {control.name: k for k, control in enumerate(dynamics.controls)}
 
-    def scenario(
-        self, end: float, controls: list[PPoly], parameters: np.ndarray, start: np.ndarray
+    @cached_property
+    def constraint_bounds(self) -> np.ndarray:
+        """A row of the lower bounds of `all_constraints`, and one of the upper."""
+        return np.reshape([each.bounds for each in self.all_constraints], (-1, 2)).T
+
+    @cached_property
+    def evaluate_costs(self) -> Evaluator:
+        """Evaluates the bodies of the costs."""
+        return Evaluator(self.dynamics.point, bodies(self.costs))
+
+    @cached_property
+    def evaluate_constraints(self) -> Evaluator:
+        """Evaluates the bodies of `all_constraints`."""
+        return Evaluator(self.dynamics.point, bodies(self.all_constraints))
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        """Simulates the dynamics, and resolves the terms over time as finely as the states."""
+        watched = bodies(self.costs, "integral"), bodies(self.constraints, "path", "integral")
+        return Integrator(self.dynamics, column(watched))
+
+    def simulation_inputs(
+        self, end: float, controls: list[PPoly], constants: np.ndarray, start: np.ndarray
     ) -> SimulationInputs:
-        """The scenario of some decisions."""
-        inputs = self.dynamics.with_delays(controls + self.tables, end)
-        return SimulationInputs(end, inputs, parameters, start)
+        """What drives the process under some decisions. `start` is the first x, then z."""
+        signals = self.tables[: len(self.dynamics.signals)]
+        inputs = self.dynamics.with_delays([*controls, *signals], end)
+        return SimulationInputs(end, inputs, constants, start)
 
-    def moves(self, control: str, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
-        """A control's moves, and the share of the horizon that each has."""
-        k = self.control_index[control]
-        before = self.dynamics.controls[k].in_force
-        if before is None:
-            return np.diff(answer.decisions[k]), answer.gaps[k][1:]
-        return np.diff(answer.decisions[k], prepend=before), answer.gaps[k]
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The numbers that `with_parameters` changes."""
+        parts, values, places = self._parts(), list[float](), dict[str, list[int]]()
+        for name, item, attribute, side in (entry for part in parts for entry in part):
+            places.setdefault(name, []).append(len(values))
+            value = getattr(item, attribute)
+            values.append(_number(value if side is None else value[side]))
+        ends = np.cumsum([0, *map(len, parts)]).tolist()
+        return Parameters(_frozen(values), places, *map(slice, ends, ends[1:]))
 
-    def cost_shares(self, run: Run, samples: np.ndarray) -> np.ndarray:
-        """What each piece of a run adds to each of the terms' costs."""
-        values = self.evaluate_costs(run.points)
-        shares = np.zeros((len(values), len(self.terms.costs)))
-        ends = np.searchsorted(run.edges[1:], samples - 2 * curves.COINCIDENT * run.edges[-1])
-        for k, cost in enumerate(self.terms.costs):
-            if cost.over == "integral":
-                shares[:, k] = integrals(run, values[..., k])
-            else:
-                at = ends if cost.over == "samples" else -1
-                shares[at, k] = values[at, -1, k]
-        return shares
+    def _parts(self) -> list[list[tuple[str, Any, str, int | None]]]:
+        """For each parameter: its name, what holds it, in which attribute, and on which side."""
+        dynamics, sides = self.dynamics, ((0, "lower"), (1, "upper"))
+        return [
+            [(signal.name, signal, "value", None) for signal in dynamics.signals],
+            [(constant.name, constant, "value", None) for constant in dynamics.parameters],
+            [(f"{x.name}(0)", x, "value", None) for x in dynamics.states],
+            [(f"{u.name}(0-)", u, "in_force", None) for u in dynamics.controls],
+            [(weight_name(m.name, m.control), m, "weight", None) for m in self.penalties],
+            [(f"{b.name}.{side}", b, "bounds", k) for b in self.bounded for k, side in sides],
+        ]
 
-    def name_costs(self, totals: np.ndarray, answer: Answer) -> dict[str, float]:
-        """The terms' `totals` and the answer's move penalties, summed by the name of the block."""
-        parts = [(cost.name, total) for cost, total in zip(self.terms.costs, totals, strict=True)]
-        for move in self.terms.moves:
-            parts.append(
-                (move.name, move.weight * np.sum(self.moves(move.control, answer)[0] ** 2))
-            )
-        costs: dict[str, float] = {}
-        for name, value in parts:
-            costs[name] = costs.get(name, 0.0) + float(value)
-        return costs
+    def with_parameters(
+        self, changes: Mapping[Any, Any], tables: Sequence[PPoly] | None = None
+    ) -> "ContinuousOcp":
+        """The problem with other `parameters`, by name or by entry. It shares what is compiled.
 
-    def _over_time(self) -> ca.SX:
-        costs = [k for k, cost in enumerate(self.terms.costs) if cost.over == "integral"]
-        limits = [k for k, limit in enumerate(self.terms.limits) if limit.over != "final"]
-        return column([self.costs[costs, :], self.bodies[limits, :]])
+        A signal may be given as any signal; or all of them, already tabulated, in `tables`.
+        """
+        parameters, entries = self.parameters, [entry for part in self._parts() for entry in part]
+        values, new = parameters.values.copy(), dict[Any, Any]()
+        for key, value in changes.items():
+            for k in parameters.places[key] if isinstance(key, str) else [key]:
+                (name, item, attribute, side), values[k] = entries[k], _number(value)
+                if attribute == "value" and (item.steady or item.implied):
+                    raise ModelError(f"'{name}' follows from the equations, so it cannot be set.")
+                given = None if value != value else value
+                if side is not None:
+                    given = tuple(values[k - side : k - side + 2].tolist())
+                new[item] = replace(new.get(item, item), **{attribute: given})
+        variables, constraints, moves = (
+            tuple(new.get(item, item) for item in items)
+            for items in (self.variables, self.constraints, self.moves)
+        )
+        dynamics, jacobian = start_steady(self.dynamics.with_variables(variables))
+        other = replace(
+            self, dynamics=dynamics, constraints=constraints, moves=moves, start_jacobian=jacobian
+        )
+        vars(other).update(integrator=self.integrator, evaluate_costs=self.evaluate_costs)
+        if jacobian is None:
+            vars(other)["parameters"] = parameters._replace(values=_frozen(values))
+        if tables is not None:
+            vars(other)["tables"] = tables
+        return other
 
 
-def integrals(run: Run, values: np.ndarray) -> np.ndarray:
-    """The integral over each piece of a run, of values at its nodes."""
-    return np.diff(run.edges) * (values @ _WEIGHTS)
+def bodies(terms: Sequence[Cost | Constraint], *over: str) -> ca.SX:
+    """The bodies of some terms as a column: of all, or of those that are `over` these."""
+    return column([term.body for term in terms if not over or term.over in over])
 
 
-def move_range(rate: Rate, gaps: np.ndarray, otherwise: float) -> np.ndarray:
-    """The least and the largest change over each gap, and the size to measure an excess by."""
-    lower, upper = (np.where(gaps > 0, bound, 0.0) * gaps for bound in (rate.lower, rate.upper))
-    size = np.nan_to_num([-lower, upper], posinf=0.0).max(axis=0)
-    return np.array([lower, upper, np.where(size > 0, size, otherwise)])
+def _number(value: Any) -> float:
+    return math.nan if value is None or callable(value) else value
+
+
+def _frozen(values: Any) -> np.ndarray:
+    values = np.array(values, dtype=float)
+    values.flags.writeable = False
+    return values

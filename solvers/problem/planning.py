@@ -1,73 +1,95 @@
-"""The numbers of one step of MPC, and the prediction that a planner makes from them."""
+"""One step of a controller: the numbers that describe it, and the plan that answers it."""
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...formulations.mesh import Mesh
 from ...timeseries import curves
 from ...timeseries.trajectory import Trajectory
-from ..collocation.starts import attainable, starts
 from ..simulation.runs import Run, SimulationInputs, to_trajectory
-from .ocp import Program
-from .scaling import Scaler, Scales
+from .ocp import ContinuousOcp
 
 
-@dataclass(eq=False)
-class Numbers:
-    """All that changes between steps.
+class StepError(Exception):
+    """A step has no input. The arguments are its status and the reason."""
 
-    `given` holds the signals, and what is known of the delayed inputs, at each node.
-    `bounds` holds those that were changed, by the name of a variable or a block.
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A controller's answer: the inputs for each coming sample, a row each."""
+
+    inputs: np.ndarray
+    status: str = "optimal"
+    objective: float = math.nan
+    iterations: int = 0
+    predict: Callable[[], Trajectory] | None = field(default=None, repr=False)
+    # Of MPC: gives the point at each node of the mesh, with the horizon after it.
+    points: Callable[[], np.ndarray] | None = field(default=None, repr=False)
+
+
+class StepParameters(NamedTuple):
+    """All that changes between steps."""
+
+    values: np.ndarray  # of the problem's parameters
+    signals: np.ndarray  # at each node: the signals, and what is known of the delayed inputs
+    shift: int  # how many samples have passed since the last plan
+
+
+@dataclass(frozen=True, eq=False)
+class Receding:
+    """A problem that is solved again and again on one mesh.
+
+    With `held`, a linear control is level on its last piece. With `at_samples`, bounds on states
+    and path constraints hold only at the ends of the samples.
     """
 
-    state: np.ndarray
-    parameters: np.ndarray
-    given: np.ndarray
-    applied: np.ndarray  # NaN where no input is in force
-    move_weights: list[float]
-    bounds: dict[str, tuple[float, float]]
-    shift: int  # how many samples have passed since the last step
+    problem: ContinuousOcp
+    mesh: Mesh
+    held: bool
+    at_samples: bool
 
-    def same_but_for_the_state(self, other: "Numbers") -> bool:
-        """Whether work that was prepared for these numbers serves the others."""
-        arrays = ("parameters", "given", "applied")
-        return all(np.array_equal(getattr(self, n), getattr(other, n)) for n in arrays) and all(
-            getattr(self, n) == getattr(other, n) for n in ("move_weights", "bounds", "shift")
-        )
+    def at(self, step: StepParameters, bounds: bool) -> ContinuousOcp:
+        """The problem of one step, with the step's `bounds` or with its own."""
+        parameters, edges = self.problem.parameters, self.mesh.edges * self.problem.horizon.guess
+        changed = np.flatnonzero(step.values != parameters.values).tolist()
+        changes = {k: step.values.item(k) for k in changed if bounds or k < parameters.bounds.start}
+        signals = step.signals.transpose(2, 0, 1)
+        tables = [curves.through(edges, self.mesh.nodes, values) for values in signals]
+        return self.problem.with_parameters(changes, tables)
 
-
-def load(program: Program, mesh: Mesh, numbers: Numbers) -> None:
-    """Make a program describe one step, so that its guess and its scales can be found."""
-    dynamics, end = program.dynamics, program.guess.end
-    courses = numbers.given.transpose(2, 0, 1)
-    tables = [curves.through(mesh.edges * end, mesh.nodes, values) for values in courses]
-    program.tables = tables[: len(dynamics.signals)]
-    program.known_parts = tables[len(dynamics.signals) :]
-    start = np.append(numbers.state, program.guess.start[dynamics.z])
-    program.dynamics = dynamics.with_values(dict(enumerate(start.tolist())))
-    program.guess = replace(program.guess, start=start, parameters=numbers.parameters)
+    def prediction(self, points: np.ndarray) -> Trajectory:
+        """The points at the mesh's nodes, each with the horizon after it, as a trajectory."""
+        dynamics, mesh, end = self.problem.dynamics, self.mesh, float(points[0, 0, -1])
+        points = np.concatenate([points[..., : dynamics.t], end * mesh.times[..., None]], axis=-1)
+        given = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
+        edges, first = mesh.edges * end, points[0, 0]
+        inputs = [curves.through(edges, mesh.nodes, values) for values in given]
+        scenario = SimulationInputs(end, inputs, first[dynamics.p], first[: dynamics.z.stop])
+        run = Run(scenario, edges, curves.lagrange(mesh.nodes, curves.NODES) @ points)
+        return to_trajectory(dynamics, run, np.append(0.0, edges[1:][mesh.samples]))
 
 
-def first_guess(program: Program, mesh: Mesh, numbers: Numbers) -> tuple[Run, np.ndarray, Scales]:
-    """A course for the first step, the sizes that the states can attain, and the scales."""
-    load(program, mesh, numbers)
-    sizes = attainable(program)
-    guess = next(starts(program, sizes))[1]
-    samples = mesh.edges[1:][mesh.samples] * program.guess.end
-    objective = program.cost_shares(guess, samples).sum()
-    return guess, sizes, Scaler(program).of_guess(guess, objective, len(samples), sizes)
+class Planner:
+    """Solves the steps of a controller. `last` is the answer that the next starts from."""
+
+    last: Any = None
+
+    def reset(self) -> None:
+        """Forget the last answer."""
+        self.last = None
+
+    def prepare(self, step: StepParameters) -> None:
+        """Do the part of a step that does not need the state, if there is one."""
+
+    def plan(self, step: StepParameters) -> Plan:
+        """The best inputs. Raises `StepError` if there are none in time."""
+        raise NotImplementedError
 
 
-def prediction(program: Program, mesh: Mesh, points: np.ndarray) -> Trajectory:
-    """The points at a mesh's nodes, each with the horizon after it, as a trajectory."""
-    end = float(points[0, 0, -1])
-    dynamics, edges = program.dynamics, mesh.edges * end
-    points = np.concatenate([points[..., : dynamics.t], end * mesh.times[..., None]], axis=-1)
-    courses = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
-    inputs = [curves.through(edges, mesh.nodes, values) for values in courses]
-    scenario = SimulationInputs(
-        end, inputs, points[0, 0, dynamics.p], points[0, 0, : dynamics.z.stop]
-    )
-    run = Run(scenario, edges, curves.lagrange(mesh.nodes, curves.NODES) @ points)
-    return to_trajectory(dynamics, run, np.append(0.0, edges[1:][mesh.samples]))
+def too_late(limit: float | None) -> StepError:
+    """The failure of a step that ran out of time."""
+    return StepError("time_limit", f"It took longer than the time limit of {limit:g} s.")

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ..dae.sizes import Sensitivity, spreads
+from ...formulations.moves import move_cost
+from ..dae.sizes import AbsoluteJacobian, spreads
 from ..simulation.runs import Run
-from .ocp import Answer, Program
+from .answer import Answer, cost_shares
+from .ocp import ContinuousOcp, bodies
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,7 @@ class Scales:
     sizes: np.ndarray  # of each entry of the point
     spreads: np.ndarray  # how much each entry varies
     equations: np.ndarray  # of the terms in each algebraic equation
-    limits: np.ndarray  # how much the body of each limit varies
+    constraints: np.ndarray  # how much the body of each varies
     objective: float  # what errors in the objective are relative to
     gain: float  # how much of the objective the decisions can change
 
@@ -30,32 +32,31 @@ class Scales:
 class Scaler:
     """Measures the scales of one problem."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        point = program.dynamics.point
-        self._bodies = Sensitivity(point, program.bodies)
+    def __init__(self, problem: ContinuousOcp) -> None:
+        self.problem = problem
+        point = problem.dynamics.point
+        self._bodies = AbsoluteJacobian(point, bodies(problem.all_constraints))
         self._costs = []
-        for over in ("integral", "samples", "final"):
-            chosen = [k for k, cost in enumerate(program.terms.costs) if cost.over == over]
-            if chosen:
-                total = ca.sum1(program.costs[chosen, :])
-                slope, curvature = (
-                    Sensitivity(point, e) for e in (total, ca.gradient(total, point))
-                )
-                self._costs.append((over, slope, curvature))
+        for over in dict.fromkeys(cost.over for cost in problem.costs):
+            total = ca.sum1(bodies(problem.costs, over))
+            gradient, hessian = (
+                AbsoluteJacobian(point, e) for e in (total, ca.gradient(total, point))
+            )
+            self._costs.append((over, gradient, hessian))
 
-    def of_guess(self, run: Run, objective: float, samples: int, attainable: np.ndarray) -> Scales:
+    def of_guess(self, run: Run, samples: np.ndarray, attainable: np.ndarray) -> Scales:
         """The scales to solve in. A guess tells how large things are, not how far they move."""
-        sizer, end = self.program.integrator.sizes, run.edges[-1]
-        sizes = sizer(run.flat, end)
+        end = run.edges[-1]
+        sizes = self.problem.integrator.sizes(run.flat, end)
         sizes = np.where(sizes < 1e-3 * attainable, attainable, sizes)
-        return self._complete(run, objective, samples, sizes, sizes, guessed=True)
+        objective = cost_shares(self.problem, run, samples * end).sum()
+        return self._complete(run, objective, len(samples), sizes, sizes, guessed=True)
 
     def of_answer(
         self, answer: Answer, known: Scales | None, least: Scales | None = None
     ) -> Scales:
         """An answer's scales. What it leaves at zero comes from `known`; `least` is a floor."""
-        run, sizer = answer.run, self.program.integrator.sizes
+        run, sizer = answer.run, self.problem.integrator.sizes
         sizes = sizer(run.flat, run.edges[-1], known.sizes if known else None)
         if least:
             sizes = np.maximum(sizes, 1e-2 * least.sizes)
@@ -75,7 +76,7 @@ class Scaler:
         spread: np.ndarray,
         guessed: bool = False,
     ) -> Scales:
-        dynamics = self.program.dynamics
+        dynamics = self.problem.dynamics
         moved = spread.copy()
         moved[dynamics.x0] = moved[dynamics.x]
         moved[dynamics.w] = 0
@@ -88,35 +89,37 @@ class Scaler:
         if guessed and not abs(objective) > 1e-9 * (first + second):
             size = first + second
         size = size if 0 < size < np.inf else 1.0
-        terms = self.program.integrator.sizes.equations(run.flat) @ sizes
+        terms = self.problem.integrator.sizes.equations(run.flat) @ sizes
         equations = np.where(terms > 0, terms, 1.0)[len(dynamics.states) :]
-        limits = self._limits(run, moved)
-        return Scales(sizes, spread, equations, limits, size, min(size, first + second) or size)
+        constraints = self._constraints(run, moved)
+        return Scales(
+            sizes, spread, equations, constraints, size, min(size, first + second) or size
+        )
 
     def _response(self, run: Run, moved: np.ndarray, samples: int) -> tuple[float, float]:
         """The objective's first- and second-order change when the variables are `moved`."""
-        program = self.program
+        problem = self.problem
         first = second = 0.0
-        for over, slope, curvature in self._costs:
+        for over, gradient, hessian in self._costs:
             points = run.flat[-1:] if over == "final" else run.flat
             weight = {"integral": run.edges[-1], "samples": samples, "final": 1}[over]
-            first += weight * (slope(points) @ moved)[0]
-            second += weight * moved @ (curvature(points) @ moved) / 2
-        for move in program.terms.moves:
-            step = moved[program.dynamics.u][program.control_index[move.control]]
-            second += abs(move.weight) * step**2
+            first += weight * (gradient(points) @ moved)[0]
+            second += weight * moved @ (hessian(points) @ moved) / 2
+        for move in problem.penalties:
+            step = moved[problem.dynamics.u][problem.control_index[move.control]]
+            second += move_cost(move.weight, 0.0, step)
         return first, second
 
-    def _limits(self, run: Run, moved: np.ndarray) -> np.ndarray:
-        program = self.program
-        values = np.nan_to_num(program.evaluate_bodies(run.flat), posinf=0.0, neginf=0.0)
+    def _constraints(self, run: Run, moved: np.ndarray) -> np.ndarray:
+        problem = self.problem
+        values = np.nan_to_num(problem.evaluate_constraints(run.flat), posinf=0.0, neginf=0.0)
         throughout, at_end = self._bodies(run.flat), self._bodies(run.flat[-1:])
-        over = np.array([limit.over for limit in program.limits])
+        over = np.array([constraint.over for constraint in problem.all_constraints])
         path = np.maximum(np.ptp(values, axis=0), throughout @ moved)
         final = np.maximum(at_end @ moved, np.minimum(path, np.abs(values[-1])))
         final = np.maximum(final, 1e-3 * (throughout @ moved))
         budget = run.edges[-1] * np.maximum(np.abs(values).mean(axis=0), throughout @ moved)
         found = np.select([over == "path", over == "final"], [path, final], budget)
-        bounds = np.abs([(limit.lower, limit.upper) for limit in program.limits]).reshape(-1, 2)
-        otherwise = np.nan_to_num(bounds, posinf=0.0).max(axis=1)
+        bounds = np.abs(problem.constraint_bounds)
+        otherwise = np.nan_to_num(bounds, posinf=0.0).max(axis=0)
         return np.where(found > 0, found, np.where(otherwise > 0, otherwise, 1.0))

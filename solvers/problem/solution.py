@@ -9,8 +9,9 @@ import numpy as np
 from ...timeseries import archive
 from ...timeseries.trajectory import Trajectory
 from ..simulation.runs import to_trajectory
+from .answer import Answer
 from .check import Check
-from .ocp import Answer, Program
+from .ocp import ContinuousOcp
 
 # The statuses of a method that did all it set out to do.
 FINISHED = ("optimal", "acceptable", "finished")
@@ -77,9 +78,11 @@ class Solution(Trajectory):
         )
 
 
-def make_solution(program: Program, answer: Answer, times: np.ndarray, **report: Any) -> Solution:
+def make_solution(
+    problem: ContinuousOcp, answer: Answer, times: np.ndarray, **report: Any
+) -> Solution:
     """An answer under the user's names. `report` holds its status, method, check and statistics."""
-    dynamics, scenario = program.dynamics, answer.run.scenario
+    dynamics, scenario = problem.dynamics, answer.run.scenario
     trajectory = to_trajectory(dynamics, answer.run, times)
     decisions = {p.name: trajectory.parameters[p.name] for p in dynamics.parameters if p.free}
     for state, value in zip(dynamics.states, scenario.start.tolist(), strict=False):

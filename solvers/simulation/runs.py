@@ -60,6 +60,10 @@ class Run:
         """The points in order of time, one to a row."""
         return self.points.reshape(-1, self.points.shape[-1])
 
+    def integrals(self, values: np.ndarray) -> np.ndarray:
+        """The integral over each piece, of values at its nodes."""
+        return np.diff(self.edges) * (values @ curves.WEIGHTS)
+
     def at(self, edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The points at the nodes of other pieces."""
         return curves.inside(self.curve, edges, nodes)

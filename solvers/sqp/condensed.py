@@ -10,105 +10,145 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..collocation.segment import Layout
+from ..collocation.parametric import NlpParameters, PrimalDual
+from ..collocation.segment import Segment
 from ..functions import Call
-from ..nlp.quadratic import Quadratic
-from .elimination import Elimination
+from ..nlp.quadratic import QpSolver, Quadratic, factorize
+from .elimination import Eliminated, Elimination
 
 _ONE = np.ones(1)
 
 
-class Estimate(NamedTuple):
-    """The decisions, and the multipliers of their bounds followed by those of the rows."""
+class Linearised(NamedTuple):
+    """A program and its first derivatives at one point."""
 
-    decisions: np.ndarray
-    multipliers: np.ndarray
+    point: PrimalDual
+    parameters: NlpParameters
+    objective: float
+    gradient: np.ndarray
+    values: np.ndarray  # the decisions, then the rows
+    jacobian: np.ndarray  # its nonzeros
 
 
-class Condensed:
-    """Call `set_sides`, `linearise` and `condense`; then `step`, wherever decisions are fixed."""
+class _Partition:
+    """Which decisions are free and which fixed, and what has bounds."""
 
-    def __init__(self, layout: Layout, functions: Mapping[str, ca.Function]) -> None:
-        self._layout, self._offsets = layout, layout.nlp.offsets
-        self._size = layout.nlp.decision_table.shape[1]
-        self._values, self._slope = Call(functions["nlp"]), Call(functions["grad_f"])
+    def __init__(self, segment: Segment, jacobian: sparse.csr_array, bounds: np.ndarray) -> None:
+        fixed, bounded, size = (
+            bounds[0] == bounds[1],
+            np.isfinite(bounds).any(axis=0),
+            jacobian.shape[1],
+        )
+        unknowns, equations, _ = segment.elements()
+        others = np.setdiff1d(np.arange(size), unknowns)
+        free, self.fixed = others[~fixed[others]], others[fixed[others]]
+        self.elimination = Elimination(segment, jacobian, np.append(free, self.fixed))
+        self.free, self.bounded = len(free), unknowns[bounded[unknowns]]
+        rows = np.setdiff1d(np.flatnonzero(bounded[size:]), equations)
+        self.rows = _Filled(jacobian[rows]) if rows.size else None
+        self.limited = np.concatenate([free, self.bounded, size + rows])
+
+
+class Condensed(NamedTuple):
+    """A quadratic program. A column is a free decision's change, a fixed one's, or last a one."""
+
+    at: Linearised
+    partition: _Partition
+    eliminated: Eliminated
+    matrices: Quadratic
+    gradient: np.ndarray  # by the free decisions
+    hessian: np.ndarray  # a row for each of those
+    constraints: np.ndarray  # a row for each bounded unknown and each bounded row
+    curved: np.ndarray  # the decisions that have any curvature
+    curvature: np.ndarray  # a row of the Hessian for each of those
+    exact: bool  # whether that includes the rows' curvature
+
+
+class Condenser:
+    """The functions of one program. A result depends on the arguments alone, and is new."""
+
+    def __init__(self, segment: Segment, functions: Mapping[str, ca.Function]) -> None:
+        self._segment, self._size = segment, segment.nlp.variables.size
+        self._values, self._gradient = Call(functions["nlp"]), Call(functions["grad_f"])
         self._rows, self._hessian = Call(functions["jac_g"]), functions["hess_lag"]
-        self._curvatures: dict[bool, tuple[Call, np.ndarray, _Filled]] = {}
+        self._hessians: dict[bool, tuple[Call, np.ndarray, _Filled]] = {}
         self._jacobian = _numbered(functions["jac_g"].sparsity_out(1))
         self._transposed = _Filled(self._jacobian.T)
-        self._quadratic, self._kinds = Quadratic(), b""
+        self._solver, self._kinds = QpSolver(), b""
 
-    def set_sides(self, sides: np.ndarray) -> None:
-        """The lower and the upper sides of the decisions, then of the rows."""
-        self._sides, fixed, finite = sides, sides[0] == sides[1], np.isfinite(sides)
-        if self._kinds != (kinds := fixed.tobytes() + finite.tobytes()):
-            self._kinds = kinds
-            self._arrange(fixed, finite.any(axis=0))
+    def evaluate(self, decisions: np.ndarray, given: NlpParameters) -> tuple[float, np.ndarray]:
+        """The objective, and how far each decision and row is beyond its bounds."""
+        objective, rows = self._values(decisions, given.offsets)
+        values, (lower, upper) = np.concatenate([decisions, rows]), given.bounds
+        return float(objective[0]), np.maximum(np.maximum(lower - values, values - upper), 0)
 
-    def _arrange(self, fixed: np.ndarray, bounded: np.ndarray) -> None:
-        """Tell the free decisions from the fixed ones, and find what is limited."""
-        unknowns, equations, _ = self._layout.elements()
-        others = np.setdiff1d(np.arange(self._size), unknowns)
-        free, self._fixed = others[~fixed[others]], others[fixed[others]]
-        self._eliminated = Elimination(self._layout, self._jacobian, np.append(free, self._fixed))
-        self._free, self._bounded = len(free), unknowns[bounded[unknowns]]
-        rows = np.setdiff1d(np.flatnonzero(bounded[self._size :]), equations)
-        self._limits = _Filled(self._jacobian[rows]) if rows.size else None
-        self._limited = np.concatenate([free, self._bounded, self._size + rows])
-
-    def evaluate(self, decisions: np.ndarray) -> tuple[float, np.ndarray]:
-        """The objective, and how far each decision and row is beyond its sides."""
-        objective, rows = self._values(decisions, self._offsets)
-        values, sides = np.concatenate([decisions, rows]), self._sides
-        return float(objective[0]), np.maximum(np.maximum(sides[0] - values, values - sides[1]), 0)
-
-    def linearise(self, decisions: np.ndarray) -> None:
+    def linearise(self, point: PrimalDual, given: NlpParameters) -> Linearised:
         """Evaluate the program and its first derivatives."""
-        objective, self._gradient = self._slope(decisions, self._offsets)
-        rows, self._entries = self._rows(decisions, self._offsets)
-        self.objective, self._at = float(objective[0]), np.concatenate([decisions, rows])
+        objective, gradient = self._gradient(point.decisions, given.offsets)
+        rows, jacobian = self._rows(point.decisions, given.offsets)
+        values = np.concatenate([point.decisions, rows])
+        return Linearised(
+            point, given, float(objective[0]), gradient.copy(), values, jacobian.copy()
+        )
 
-    def error(self, multipliers: np.ndarray) -> float:
-        """How far the linearised point is from meeting the conditions for an optimum."""
-        slope = self._lagrangian_slope(multipliers)
-        slope[self._fixed] = 0.0
-        # This is zero only within the sides, and only if a multiplier's own side is met.
-        apart = self._at - (self._at + multipliers).clip(*self._sides)
-        return float(np.abs(np.concatenate([slope, apart])).max())
+    def error(self, at: Linearised) -> float:
+        """How far a point is from meeting the conditions for an optimum."""
+        multipliers, bounds = at.point.multipliers, at.parameters.bounds
+        gradient = self._lagrangian_gradient(at, multipliers)
+        gradient[self._partition(bounds).fixed] = 0.0
+        # This is zero only within the bounds, and only if a multiplier's own bound is met.
+        apart = at.values - (at.values + multipliers).clip(*bounds)
+        return float(np.abs(np.concatenate([gradient, apart])).max())
 
-    def _lagrangian_slope(self, multipliers: np.ndarray) -> np.ndarray:
+    def _lagrangian_gradient(self, at: Linearised, multipliers: np.ndarray) -> np.ndarray:
         of_bounds, of_rows = multipliers[: self._size], multipliers[self._size :]
-        return self._gradient + of_bounds + self._transposed(self._entries) @ of_rows
+        return at.gradient + of_bounds + self._transposed(at.jacobian) @ of_rows
 
-    def condense(self, multipliers: np.ndarray, exact: bool) -> bool:
-        """Make the quadratic program, and say whether that worked.
+    def _partition(self, bounds: np.ndarray) -> _Partition:
+        kinds = (bounds[0] == bounds[1]).tobytes() + np.isfinite(bounds).tobytes()
+        if self._kinds != kinds:
+            self._last, self._kinds = _Partition(self._segment, self._jacobian, bounds), kinds
+        return self._last
+
+    def condense(self, at: Linearised, exact: bool) -> Condensed | None:
+        """The quadratic program, if it can be made.
 
         Unless `exact`, the rows' curvature is left out where the objective's own will do.
         """
-        free = self._free
-        if not free or not self._eliminated.update(self._entries, self._at[self._size :]):
-            return False
-        basis = self._eliminated.basis
-        self._reach = basis[self._bounded]
-        if self._limits:
-            self._reach = np.vstack([self._reach, self._limits(self._entries) @ basis])
-        self._pull, rows = self._gradient @ basis[:, :free], self._reach[:, :free]
-        for self.exact in (True,) if exact else (False, True):
-            self._curved, hessian = self._curvature(multipliers)
-            self._bend = hessian @ (curved := basis[self._curved])
-            self._cross = curved[:, :free].T @ self._bend
-            if not np.isfinite(self._cross.sum()):
-                return False
-            if self._quadratic.prepare(self._cross[:, :free], rows):
-                return True
-        active = np.vstack([np.eye(free), rows])[np.abs(multipliers[self._limited]) > 1e-7]
-        return self._quadratic.prepare(_convexified(self._cross[:, :free], active), rows)
+        partition = self._partition(at.parameters.bounds)
+        free, found = (
+            partition.free,
+            partition.elimination.solve(at.jacobian, at.values[self._size :]),
+        )
+        if not free or found is None:
+            return None
+        basis = found.basis
+        rows = basis[partition.bounded]
+        if partition.rows:
+            rows = np.vstack([rows, partition.rows(at.jacobian) @ basis])
+        for whole in (True,) if exact else (False, True):
+            curved, matrix = self._curvature(at, whole)
+            curvature = matrix @ (moved := basis[curved])
+            hessian = moved[:, :free].T @ curvature
+            if not np.isfinite(hessian.sum()):
+                return None
+            if qp := factorize(hessian[:, :free], rows[:, :free]):
+                break
+        else:
+            active = np.abs(at.point.multipliers[partition.limited]) > 1e-7
+            normals = np.vstack([np.eye(free), rows[:, :free]])[active]
+            if not (qp := factorize(_convexified(hessian[:, :free], normals), rows[:, :free])):
+                return None
+        gradient = at.gradient @ basis[:, :free]
+        return Condensed(
+            at, partition, found, qp, gradient, hessian, rows, curved, curvature, whole
+        )
 
-    def _curvature(self, multipliers: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+    def _curvature(self, at: Linearised, exact: bool) -> tuple[np.ndarray, sparse.csr_array]:
         """The decisions that have any, and their Hessian: the objective's alone unless `exact`."""
-        if self.exact not in self._curvatures:
+        if exact not in self._hessians:
             function = self._hessian
-            if not self.exact:
+            if not exact:
                 given = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
                 own = function(*given[:-1], 0)
                 own = ca.sparsify(own) if isinstance(own, ca.SX) else own
@@ -116,35 +156,38 @@ class Condensed:
             upper = _numbered(function.sparsity_out(0))
             whole = upper + sparse.triu(upper, 1).T
             curved = np.flatnonzero(whole.sum(axis=0))
-            self._curvatures[self.exact] = Call(function), curved, _Filled(whole[curved][:, curved])
-        call, curved, matrix = self._curvatures[self.exact]
-        decisions, weights = self._at[: self._size], multipliers[self._size :]
-        return curved, matrix(call(decisions, self._offsets, 1.0, weights)[0])
+            self._hessians[exact] = Call(function), curved, _Filled(whole[curved][:, curved])
+        (call, curved, matrix), (decisions, multipliers) = self._hessians[exact], at.point
+        return curved, matrix(
+            call(decisions, at.parameters.offsets, 1.0, multipliers[self._size :])[0]
+        )
 
-    def step(self) -> Estimate | None:
-        """The optimum of the quadratic program, with the multipliers of its own limits alone.
+    def step(self, qp: Condensed, bounds: np.ndarray) -> tuple[PrimalDual, float] | None:
+        """The optimum within `bounds`, and the objective that the quadratic program sees there.
 
-        `expected` is then the objective that the quadratic program sees there.
+        Unless the program is exact, the multipliers of the eliminated equations are left at zero.
         """
-        free, limited, fixed = self._free, self._limited, self._fixed
-        given = np.concatenate([self._sides[0, fixed] - self._at[fixed], _ONE])
-        room = self._sides.take(limited, axis=1) - self._at[limited]
-        room[:, free:] -= self._reach[:, free:] @ given
-        found = self._quadratic.solve(self._pull + self._cross[:, free:] @ given, room)
+        at, partition, free = qp.at, qp.partition, qp.partition.free
+        given = np.concatenate([bounds[0, partition.fixed] - at.values[partition.fixed], _ONE])
+        room = bounds.take(partition.limited, axis=1) - at.values[partition.limited]
+        room[:, free:] -= qp.constraints[:, free:] @ given
+        found = self._solver.solve(qp.matrices, qp.gradient + qp.hessian[:, free:] @ given, room)
         if found is None:
             return None
-        chosen, multipliers = np.concatenate([found.x, given]), np.zeros(len(self._at))
-        multipliers[limited] = found.multipliers
-        change, self._bent = self._eliminated.basis @ chosen, self._bend @ chosen
-        bending = change[self._curved] @ self._bent / 2
-        self.expected = self.objective + change @ self._gradient + bending
-        return Estimate(self._at[: self._size] + change, multipliers)
-
-    def complete(self, multipliers: np.ndarray) -> None:
-        """Fill in the multipliers of the eliminated equations, after a `step`."""
-        slope = self._lagrangian_slope(multipliers)
-        slope[self._curved] += self._bent
-        multipliers[self._size + self._eliminated.equations] = self._eliminated.multipliers(slope)
+        chosen, multipliers = np.concatenate([found.x, given]), np.zeros(len(at.values))
+        multipliers[partition.limited] = found.multipliers
+        change, bent = qp.eliminated.basis @ chosen, qp.curvature @ chosen
+        if qp.exact:
+            gradient, elimination = (
+                self._lagrangian_gradient(at, multipliers),
+                partition.elimination,
+            )
+            gradient[qp.curved] += bent
+            multipliers[self._size + elimination.equations] = elimination.multipliers(
+                qp.eliminated, gradient
+            )
+        expected = at.objective + change @ at.gradient + change[qp.curved] @ bent / 2
+        return PrimalDual(at.point.decisions + change, multipliers), expected
 
 
 class _Filled:
@@ -166,7 +209,7 @@ def _numbered(pattern: ca.Sparsity) -> sparse.csr_array:
 
 
 def _convexified(hessian: np.ndarray, active: np.ndarray) -> np.ndarray:
-    """A positive definite matrix that differs as little as may be along the active limits."""
+    """A positive definite matrix that differs as little as may be along the active constraints."""
     lengths = np.linalg.norm(active, axis=1, keepdims=True)
     normals, size = active / np.maximum(lengths, 1e-300), np.abs(hessian).max() or 1.0
     values, vectors = np.linalg.eigh(hessian + 10 * size * normals.T @ normals)

@@ -1,27 +1,34 @@
 """Solving a collocation program's linearised equations for its states and algebraics.
 
 An element's equations give its own unknowns from the given decisions and from the states at the
-end of the element before. So only those ends are coupled, by a banded triangular matrix.
+end of the element before. So only those ends are coupled, and condensing solves for them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas, lapack
 
-from ..collocation.segment import Layout
+from ..collocation.segment import Segment
+from .condensing import condense
 
-# For up to this many elements, the dense routine is faster than the banded one.
-_FEW = 30
+
+class Eliminated(NamedTuple):
+    """`basis` takes changes of the given decisions, and then a one, to changes of all decisions."""
+
+    basis: np.ndarray
+    inverses: np.ndarray  # for each element, minus that of its equations' Jacobian by its unknowns
+    carry: np.ndarray  # from the end of each element to the unknowns of the next
 
 
 class Elimination:
-    """`basis` takes changes of the `given` decisions, and then a one, to changes of all decisions.
+    """Solves for all but the `given` decisions.
 
     `numbered` is the rows' Jacobian, holding the place of each of its nonzeros from one.
     """
 
-    def __init__(self, layout: Layout, numbered: sparse.csr_array, given: np.ndarray) -> None:
-        self.unknowns, self.equations, ends = layout.elements()
+    def __init__(self, segment: Segment, numbered: sparse.csr_array, given: np.ndarray) -> None:
+        self.unknowns, self.equations, ends = segment.elements()
         (count, width), states = self.unknowns.shape, len(ends)
         self._ends, size = slice(ends.start, ends.stop), numbered.shape[1]
         # An element's columns: its unknowns, the end before it, all that is given, its residual.
@@ -33,45 +40,29 @@ class Elimination:
         before = owner[entries.col] < entries.row // width
         columns = place[entries.col] + before * (width - ends.start)
         self._into, self._from = entries.row * self._blocks.shape[2] + columns, entries.data - 1
-        self._dense = count <= _FEW
-        self._coupling = np.zeros((count * states, (count if self._dense else 2) * states))
-        element, row, column = np.indices((count - 1, states, states))
-        row, column = (element + 1) * states + row, element * states + column
-        # It is held transposed. LAPACK's band has the diagonal first.
-        self._links = column * self._coupling.shape[1] + row - (0 if self._dense else column)
-        self.basis = np.zeros((size, len(given) + 1))
-        self.basis[given, np.arange(len(given))] = 1.0
+        self._basis = np.zeros((size, len(given) + 1))
+        self._basis[given, np.arange(len(given))] = 1.0
 
-    def update(self, entries: np.ndarray, rows: np.ndarray) -> bool:
-        """Find the basis from the Jacobian's nonzeros and the rows' values, if that is possible."""
+    def solve(self, entries: np.ndarray, rows: np.ndarray) -> Eliminated | None:
+        """From the Jacobian's nonzeros and the rows' values, unless the equations are singular."""
         blocks, ends = self._blocks, self._ends
         width, states = blocks.shape[1], ends.stop - ends.start
         blocks.reshape(-1)[self._into] = entries[self._from]
         blocks[..., -1] = rows[self.equations]
         try:
-            self._inverses = -np.linalg.inv(blocks[..., :width])
+            inverses = -np.linalg.inv(blocks[..., :width])
         except np.linalg.LinAlgError:
-            return False
-        solved = self._inverses @ blocks[..., width:]
-        self._carry, own = solved[1:, :, :states], solved[..., states:]
-        self._coupling.reshape(-1)[self._links] = -self._carry[:, ends]
-        own[1:] += self._carry @ self._along(own[:, ends], "N")[:-1]
-        self.basis[self.unknowns] = own
-        return True
+            return None
+        solved, basis = inverses @ blocks[..., width:], self._basis.copy()
+        carry, own = solved[1:, :, :states], solved[..., states:]
+        own[1:] += carry @ condense(carry[:, ends], own[:, ends])[:-1]
+        basis[self.unknowns] = own
+        return Eliminated(basis, inverses, carry)
 
-    def multipliers(self, slope: np.ndarray) -> np.ndarray:
-        """Those of the `equations` that cancel a slope in the unknowns."""
-        slope = slope[self.unknowns]
-        pulls = np.zeros((len(slope), self._carry.shape[2], 1))
-        pulls[:-1, :, 0] = (slope[1:, None] @ self._carry)[:, 0]
-        slope[:, self._ends] += self._along(pulls, "T")[..., 0]
-        return (slope[:, None] @ self._inverses)[:, 0]
-
-    def _along(self, changes: np.ndarray, way: str) -> np.ndarray:
-        """Carry changes of the elements' ends forward in time ("N"), or backward ("T")."""
-        matrix, flat = self._coupling.T, changes.reshape(len(self._coupling), -1)
-        if self._dense:
-            found = blas.dtrsm(1.0, matrix, flat.T, side=1, lower=1, trans_a=way == "N", diag=1).T
-        else:
-            found = lapack.dtbtrs(matrix, flat, "L", way, "U")[0]
-        return found.reshape(changes.shape)
+    def multipliers(self, found: Eliminated, gradient: np.ndarray) -> np.ndarray:
+        """Those of the `equations` that cancel a gradient in the unknowns."""
+        gradient, ends = gradient[self.unknowns], self._ends
+        pulls = np.zeros((len(gradient), found.carry.shape[2], 1))
+        pulls[:-1, :, 0] = (gradient[1:, None] @ found.carry)[:, 0]
+        gradient[:, ends] += condense(found.carry[:, ends], pulls, adjoint=True)[..., 0]
+        return (gradient[:, None] @ found.inverses)[:, 0]

@@ -1,80 +1,74 @@
-"""Sequential quadratic programming on a condensed program, from a start near the optimum."""
+"""Sequential quadratic programming, from a start near the optimum."""
 
 import math
 import time
-from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
-from .condensed import Condensed, Estimate
+from ..collocation.parametric import PrimalDual
+from .condensed import Condenser, Linearised
 
-_MOST_STEPS, _MOST_CUTS = 15, 2
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """Where the iterations ended, and whether that is an answer."""
-
-    estimate: Estimate
-    iterations: int
-    accepted: bool
-    objective: float = math.nan
+_MOST_CUTS = 2
 
 
-def converge(program: Condensed, start: Estimate, tolerance: float, due: float) -> Outcome:
-    """Newton's steps with a line search, until `tolerance` or the time `due`.
+class Steps(Protocol):
+    """What SQP asks of a problem, whose iterates may be of any kind."""
 
-    It gives up soon if the start is not near enough, as an interior-point method then does better.
+    def full_step(self, iterate: Any) -> tuple[Any, float] | None:
+        """The optimum of the quadratic program at an iterate, and the error that is left."""
+
+    def line_search(self, iterate: Any, ahead: Any, error: float) -> Any:
+        """The iterate to go on from, or None to give up."""
+
+
+def solve_sqp(
+    problem: Steps, iterate: Any, tolerance: float, most: int, due: float = math.inf
+) -> tuple[Any, int, bool]:
+    """The last iterate, the number of steps, and whether they converged before the time `due`."""
+    for count in range(1, most + 1):
+        if (step := problem.full_step(iterate)) is None or time.perf_counter() > due:
+            break
+        if step[1] <= tolerance:
+            return step[0], count, True
+        if (found := problem.line_search(iterate, *step)) is None:
+            break
+        iterate = found
+    return iterate, count, False
+
+
+class NewtonSteps:
+    """Steps with the exact Hessian, cut to lower the objective plus a penalty on the violation.
+
+    They give up soon if the start is not near enough, as an interior-point method then does better.
     """
-    estimate, price, best, cuts = start, 0.0, math.inf, 0
-    program.linearise(estimate.decisions)
-    for count in range(1, _MOST_STEPS + 1):
-        ahead = program.step() if program.condense(estimate.multipliers, exact=True) else None
-        if ahead is None or time.perf_counter() > due:
-            break
-        program.complete(ahead.multipliers)
-        price = max(price / 2, 2 * np.abs(ahead.multipliers).max())
-        program.linearise(ahead.decisions)
-        error = program.error(ahead.multipliers)
-        if error <= tolerance:
-            return Outcome(ahead, count, True, program.objective)
+
+    def __init__(self, condenser: Condenser) -> None:
+        self._condenser, self._penalty, self._least_error, self._cuts = condenser, 0.0, math.inf, 0
+
+    def full_step(self, at: Linearised) -> tuple[Linearised, float] | None:
+        qp = self._condenser.condense(at, exact=True)
+        if qp is None or (step := self._condenser.step(qp, at.parameters.bounds)) is None:
+            return None
+        ahead = self._condenser.linearise(step[0], at.parameters)
+        return ahead, self._condenser.error(ahead)
+
+    def line_search(self, at: Linearised, ahead: Linearised, error: float) -> Linearised | None:
+        def merit(point: PrimalDual) -> float:
+            objective, beyond = self._condenser.evaluate(point.decisions, at.parameters)
+            return objective + self._penalty * beyond.sum()
+
+        self._penalty = max(self._penalty / 2, 2 * np.abs(ahead.point.multipliers).max())
         # Near the optimum a full step can raise the merit, and still be the right one.
-        found = ahead if error < min(best / 2, 1e-3) else _search(program, estimate, ahead, price)
-        best, cuts = min(best, error), cuts + (found is not ahead)
-        if found is None or cuts > _MOST_CUTS:
-            break
-        estimate = found
-    return Outcome(estimate, count, False)
-
-
-def _search(program: Condensed, start: Estimate, ahead: Estimate, price: float) -> Estimate | None:
-    """The longest part of a step that lowers the objective plus the priced violation."""
-
-    def merit(decisions: np.ndarray) -> float:
-        objective, beyond = program.evaluate(decisions)
-        return objective + price * beyond.sum()
-
-    before = merit(start.decisions)
-    if merit(ahead.decisions) <= before:
-        return ahead
-    for share in 0.4 ** np.arange(1, 8):
-        decisions = start.decisions + share * (ahead.decisions - start.decisions)
-        if merit(decisions) < before:
-            program.linearise(decisions)
-            multipliers = start.multipliers + share * (ahead.multipliers - start.multipliers)
-            return Estimate(decisions, multipliers)
-    return None
-
-
-def one_step(program: Condensed, start: Estimate, residual: float) -> Outcome:
-    """The step of a program that is condensed already, if it turns out as the model said."""
-    if (ahead := program.step()) is None:
-        return Outcome(start, 1, False)
-    if program.exact:
-        program.complete(ahead.multipliers)
-    objective, beyond = program.evaluate(ahead.decisions)
-    change = abs(program.expected - program.objective)
-    close = abs(objective - program.expected) <= change / 2 + residual * (abs(objective) + residual)
-    if close and beyond.max() <= residual:
-        return Outcome(ahead, 1, True, objective)
-    return Outcome(start, 1, False)
+        near, self._least_error = (
+            error < min(self._least_error / 2, 1e-3),
+            min(self._least_error, error),
+        )
+        if near or merit(ahead.point) <= (before := merit(at.point)):
+            return ahead
+        self._cuts += 1
+        for share in 0.4 ** np.arange(1, 8) if self._cuts <= _MOST_CUTS else ():
+            pairs = zip(at.point, ahead.point, strict=True)
+            if merit(point := PrimalDual(*(a + share * (b - a) for a, b in pairs))) < before:
+                return self._condenser.linearise(point, at.parameters)
+        return None

@@ -3,19 +3,21 @@
 import math
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from ...controllers.base import Plan, StepError
-from ...formulations.collocation import Direct, RealTime
-from ..collocation.parametric import Receding
+from ...formulations.collocation import MeshSettings
+from ..collocation.parametric import NlpParameters, ParametricNlp, PrimalDual, primal_dual
+from ..nlp.assembly import Nlp
 from ..nlp.ipopt import NEAR, SCALED, Result, prepare, run_prepared
-from ..problem.planning import Numbers
-from . import iterations as newton
-from .condensed import Condensed, Estimate
+from ..problem.planning import Plan, Planner, Receding, StepError, StepParameters, too_late
+from .condensed import Condensed, Condenser
+from .iterations import NewtonSteps, solve_sqp
+from .realtime import rti_feedback, rti_prepare
 
-_TOLERANCE = 1e-7
+_TOLERANCE, _MOST_STEPS = 1e-7, 15
 _COLD = {"bound_relax_factor": 0.0, "max_iter": 1000} | SCALED
 # The last plan is nearly the answer, so nothing may push it away from its bounds.
 _WARM = {
@@ -35,109 +37,115 @@ _STARTS: dict[str, dict] = {"warm": _WARM, "near": NEAR | {"max_iter": 300}, "fa
 _MOST_DENSE = 300
 
 
-class GradientPlanner:
-    """Solves a receding program. `last` is the answer that the next step starts from."""
+class GradientPlanner(Planner):
+    """Given a `residual`, a real-time step is tried first, and kept if it leaves no more."""
 
-    def __init__(self, receding: Receding, method: Direct | RealTime) -> None:
-        self.receding, self.method = receding, method
-        self.real_time = isinstance(method, RealTime)
-        dense = (
-            receding.size - receding.layout.elements()[0].size - receding.program.dynamics.x.stop
-        )
+    def __init__(
+        self, receding: Receding, first: StepParameters, method: MeshSettings, residual: float = 0.0
+    ) -> None:
+        self.method, self.residual = method, residual
+        self.nlp = nlp = ParametricNlp(receding, first)
+        self._initial = receding.problem.parameters.initial
+        dense = nlp.size - nlp.segment.elements()[0].size - nlp.segment.dynamics.x.stop
         # Options are IPOPT's, so whoever gives some wants IPOPT to run.
-        wanted = self.real_time or (dense <= _MOST_DENSE and not method.options)
-        functions = dict(receding.functions)
-        for name in ("nlp", "jac_g") if self.real_time else ():
+        self._by_sqp = residual or (dense <= _MOST_DENSE and not method.options)
+        functions = dict(nlp.functions)
+        for name in ("nlp", "jac_g") if residual else ():
             # Merging repeated terms takes as long as a hundred steps, and saves a tenth of each.
             if functions[name].is_a("SXFunction"):
                 functions[name] = functions[name].expand(name, {"cse": True})
-        self._condensed = Condensed(receding.layout, functions) if wanted else None
+        self._condenser = Condenser(nlp.segment, functions)
         self._solvers: dict[str, ca.Function] = {}
         self.reset()
 
     def reset(self) -> None:
-        """Forget the last answer."""
-        self.last: Estimate | None = None
-        self._misses = self._pause = 0
-        self._prepared: Numbers | None = None
+        self.last, self._misses, self._pause = None, 0, 0
+        self._prepared: tuple[StepParameters, Condensed | None] | None = None
 
-    def prepare(self, numbers: Numbers) -> None:
-        """Do all of a real-time step that does not need the state."""
-        self._prepared = None
-        if self.real_time and self.last is not None and self._condensed:
-            self.receding.set(numbers)
-            self._start = self.receding.shifted(self.last, numbers.shift)
-            self._condensed.set_sides(self.receding.sides)
-            self._condensed.linearise(self._start.decisions)
-            if self._condensed.condense(self._start.multipliers, exact=False):
-                self._prepared = numbers
+    def prepare(self, step: StepParameters) -> None:
+        self._prepared = (step, self._prepare(step)) if self.residual and self.last else None
 
-    def plan(self, numbers: Numbers) -> Plan:
-        """The best inputs. Raises `StepError` if there are none in time."""
-        due, iterations = time.perf_counter() + (self.method.time_limit or math.inf), 0
+    def _prepare(self, step: StepParameters) -> Condensed | None:
+        start = self.nlp.shifted(self.last, step.shift)
+        return rti_prepare(self._condenser, start, self.nlp.parameters(step))
+
+    def plan(self, step: StepParameters) -> Plan:
+        nlp, limit = self.nlp, self.method.time_limit
+        due, count = time.perf_counter() + (limit or math.inf), 0
         with np.errstate(all="ignore"):
-            for status, outcome in self._by_newton(numbers, due):
-                iterations += outcome.iterations
-                if outcome.accepted:
-                    self.last = outcome.estimate
-                    if time.perf_counter() > due:
-                        raise self._too_late()
-                    return self.receding.plan(self.last, status, outcome.objective, iterations)
+            if self.residual and self.last and (qp := self._ready(step)):
+                count, given, status = 1, qp.at.parameters, "real_time"
+                found = rti_feedback(self._condenser, qp, nlp.state(step), self.residual)
+            if not count or not found:
+                given, status = nlp.parameters(step), "optimal"
+                found, steps = self._by_newton(step, given, due)
+                count += steps
+        if found:
+            self.last, objective = found
+            if time.perf_counter() > due:
+                raise too_late(limit)
+            return nlp.plan(self.last.decisions, given.offsets, status, objective, count)
         failures = []
-        for result in self._by_ipopt(numbers):
-            iterations += result.iterations
+        for result in self._by_ipopt(step, given):
+            count += result.iterations
             late = time.perf_counter() > due or result.status == "time_limit"
             # However late, it is the best start for the next step.
             if result.converged or (late and np.isfinite(result.decisions).all()):
-                self.last = self.receding.scaled(result)
+                self.last = primal_dual(result)
             if late:
-                raise self._too_late()
-            if result.converged and self.last:
-                objective = float(result.rows[0] / self.receding.nlp.row_table[2, 0])
-                return self.receding.plan(self.last, result.status, objective, iterations)
+                raise too_late(limit or self.method.options.get("max_wall_time", 0))
+            if result.converged:
+                objective = float(result.rows[0])
+                return nlp.plan(result.decisions, given.offsets, result.status, objective, count)
             failures.append(result)
         worst = next((each for each in failures if each.status == "infeasible"), failures[-1])
-        raise StepError(worst.status, self.receding.explain(worst))
+        raise StepError(worst.status, nlp.explain(worst, step))
 
-    def _too_late(self) -> StepError:
-        limit = self.method.time_limit or self.method.options.get("max_wall_time", 0)
-        return StepError("time_limit", f"It took longer than the time limit of {limit:g} s.")
+    def _ready(self, step: StepParameters) -> Condensed | None:
+        """What was prepared, if that was for the same step but for its state; or else anew."""
+        prepared, self._prepared = self._prepared, None
+        if prepared:
+            theirs, values = prepared[0], step.values.copy()
+            values[self._initial] = theirs.values[self._initial]
+            pairs: Any = zip(theirs, step._replace(values=values), strict=True)
+            if all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):
+                return prepared[1]
+        return self._prepare(step)
 
-    def _by_newton(self, numbers: Numbers, due: float) -> Iterator[tuple[str, newton.Outcome]]:
-        receding, condensed = self.receding, self._condensed
-        if self._prepared is None or not self._prepared.same_but_for_the_state(numbers):
-            self.prepare(numbers)
-        ready, self._prepared = self._prepared is not None, None
-        if ready and condensed and isinstance(self.method, RealTime):
-            receding.set_state(numbers.state)
-            yield "real_time", newton.one_step(condensed, self._start, self.method.residual)
-        receding.set(numbers)
+    def _by_newton(
+        self, step: StepParameters, given: NlpParameters, due: float
+    ) -> tuple[tuple[PrimalDual, float] | None, int]:
+        """The optimum and its objective if SQP finds them, and the number of its steps."""
         self._pause -= 1
-        if condensed and self.last is not None and self._pause < 0:
-            condensed.set_sides(receding.sides)
-            start = receding.shifted(self.last, numbers.shift)
-            outcome = newton.converge(condensed, start, _TOLERANCE, due)
-            # While the method keeps failing, it is tried ever more rarely.
-            self._pause = 0 if outcome.accepted else min(2**self._misses - 1, 8)
-            self._misses = 0 if outcome.accepted else self._misses + 1
-            yield "optimal", outcome
+        if not (self._by_sqp and self.last and self._pause < 0):
+            return None, 0
+        start = self._condenser.linearise(self.nlp.shifted(self.last, step.shift), given)
+        steps = NewtonSteps(self._condenser)
+        at, count, converged = solve_sqp(steps, start, _TOLERANCE, _MOST_STEPS, due)
+        # While the method keeps failing, it is tried ever more rarely.
+        self._pause = 0 if converged else min(2**self._misses - 1, 8)
+        self._misses = 0 if converged else self._misses + 1
+        return (at.point, at.objective) if converged else None, count
 
-    def _by_ipopt(self, numbers: Numbers) -> Iterator[Result]:
-        receding = self.receding
-        if self.last is not None:
-            start = receding.shifted(self.last, numbers.shift)
-            yield self._ipopt("warm", start.decisions, start.multipliers)
-            yield self._ipopt("near", start.decisions)
-        for k, decisions in enumerate(receding.cold_starts(numbers)):
+    def _by_ipopt(self, step: StepParameters, given: NlpParameters) -> Iterator[Result]:
+        if self.last:
+            start = self.nlp.shifted(self.last, step.shift)
+            yield self._ipopt("warm", given, *start)
+            yield self._ipopt("near", given, start.decisions)
+        for k, decisions in enumerate(self.nlp.cold_starts(step)):
             if not k:
-                yield self._ipopt("near", decisions)
-            yield self._ipopt("far", decisions)
+                yield self._ipopt("near", given, decisions)
+            yield self._ipopt("far", given, decisions)
 
-    def _ipopt(self, kind: str, start: np.ndarray, multipliers: np.ndarray | None = None) -> Result:
-        receding, method = self.receding, self.method
-        limit = {"max_wall_time": method.time_limit} if method.time_limit else {}
-        options = _COLD | _STARTS[kind] | limit | dict(method.options)
+    def _ipopt(
+        self, kind: str, given: NlpParameters, start: np.ndarray, multipliers: Any = None
+    ) -> Result:
+        limit = {"max_wall_time": self.method.time_limit} if self.method.time_limit else {}
+        options = _COLD | _STARTS[kind] | limit | dict(self.method.options)
         if kind not in self._solvers:
-            self._solvers[kind] = prepare(receding.functions, options, gradient=False)
-        receding.nlp.decision_table[2] = start * receding.scale[: receding.size]
-        return run_prepared(self._solvers[kind], receding.nlp, options, multipliers)
+            self._solvers[kind] = prepare(self.nlp.functions, options, gradient=False)
+        scaled, (lower, upper), size = Nlp(), given.bounds, len(start)
+        scaled.quantities(given.offsets)
+        scaled.decisions(lower[:size], upper[:size], start, 1.0)
+        scaled.rows(lower[size:], upper[size:], 1.0)
+        return run_prepared(self._solvers[kind], scaled, options, multipliers)

@@ -275,7 +275,7 @@ def test_real_time_prepares_before_the_state_is_known(lag, tracking, monkeypatch
     first = mpc.step(0, {"x": 0})["u"]
     mpc.prepare(DT)
     with monkeypatch.context() as patch:
-        patch.setattr("pyomo_ocp.solvers.sqp.condensed.Condensed.condense", None)
+        patch.setattr("pyomo_ocp.solvers.sqp.condensed.Condenser.condense", None)
         second = mpc.step(DT, {"x": -0.7})["u"]
     assert second == approx(best_plan(-0.7, first)[0], abs=1e-5)
     mpc.prepare(2 * DT)

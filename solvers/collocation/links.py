@@ -1,0 +1,60 @@
+"""Segments and the links between them, assembled into one nonlinear program.
+
+A chain of segments is phases, a tree is scenarios that branch, and segments that share only
+parameters are several experiments.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from ..nlp.assembly import Nlp
+from ..nlp.ipopt import run_ipopt
+from .segment import Segment
+from .transcription import Iterate
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The variables `names` of the segment `after` equal `values` of the segment `before`.
+
+    `values` are expressions of its point, by default the variables of the same names. They are
+    read at its "end", or at its "start", and tie the start of `after`. Controls on equal meshes
+    can be tied "throughout". Whatever is tied must be a decision, as a free initial state is.
+    """
+
+    before: Segment
+    after: Segment
+    names: Sequence[str]
+    at: Literal["end", "start", "throughout"] = "end"
+    values: ca.SX | None = None
+
+
+def solve_linked(
+    segments: Sequence[Segment], links: Sequence[Link], options: Mapping[str, Any]
+) -> list[Iterate]:
+    """What IPOPT, under `options`, finds for each of the segments of one nonlinear program."""
+    result = run_ipopt(assemble(segments, links), {"bound_relax_factor": 0.0} | dict(options))
+    return [segment.read(result) for segment in segments]
+
+
+def assemble(segments: Sequence[Segment], links: Sequence[Link] = ()) -> Nlp:
+    """Complete the nonlinear program that the segments were built in."""
+    nlp = segments[0].nlp
+    # The barrier has a term for every node, so the objective must grow with their number.
+    gain = sum(1.0 if each.elastic else each.weight * each.scales.gain for each in segments)
+    nlp.constraints.scale[0] = gain / sum(each.mesh.elements for each in segments)
+    for link in links:
+        before, after = link.before, link.after
+        theirs, own = np.array([[-1 if link.at == "end" else 0], [0]])
+        if link.at == "throughout":
+            theirs, own = before.mesh.decision_nodes, after.mesh.decision_nodes
+        entries = [after.dynamics.index[name] for name in link.names]
+        values = before.dynamics.named(link.names) if link.values is None else link.values
+        rows = nlp.rows(0, 0, np.tile(after.scales.sizes[entries], (len(own), 1)))
+        nlp.add_linear(rows, after.flat[own][:, entries], -1.0)
+        nlp.add(before.source.kernel(link, values), before.flat[theirs], rows, 1.0)
+    return nlp

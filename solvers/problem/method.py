@@ -1,0 +1,93 @@
+"""What a method offers, and the one place where it is asked whether it can serve."""
+
+from collections.abc import Iterator
+from enum import Flag, auto
+from typing import Any
+
+import numpy as np
+
+from ...formulations.collocation import MeshSettings
+from ...timeseries.errors import ModelError
+from ...timeseries.names import listing
+from .ocp import ContinuousOcp
+from .planning import Planner, Receding, StepParameters
+from .solution import Solution
+
+
+class Can(Flag):
+    """What a method may be able to do."""
+
+    SOLVE = auto()  # a problem once, from its own guess
+    WARM_START = auto()  # plan again and again from the last plan, as MPC does
+    EQUALITIES = auto()
+    UNBOUNDED = auto()  # decisions without two finite bounds
+    FREE_DELAYS = auto()  # delayed controls on a free horizon
+    GRID = auto()  # in MPC, samples of uneven length
+    SEED = auto()  # it draws random numbers, and is a dataclass with the field `seed`
+
+
+class Method:
+    """A way to solve problems. A subclass sets `can`, and writes `solve`, `planner` or both."""
+
+    can = Can(0)
+    seed: int | None = None
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
+
+    @property
+    def mesh_settings(self) -> MeshSettings:
+        """The mesh on which its planner reports a prediction."""
+        return self if isinstance(self, MeshSettings) else MeshSettings()
+
+    def solve(self, problem: ContinuousOcp, began: float) -> Solution:
+        """A checked solution. Its time counts from `began`, by `time.perf_counter`."""
+        raise NotImplementedError
+
+    def planner(self, receding: Receding, first: StepParameters) -> Planner:
+        """What solves the steps of a controller, scaled for its `first`."""
+        raise NotImplementedError
+
+
+_USES = {
+    Can.SOLVE: "serves only ocp.MPC. To solve once,",
+    Can.WARM_START: "has no warm start, so MPC cannot use it. Instead",
+    Can.GRID: "cannot predict on a grid. Give blocks, or",
+}
+
+
+def require(method: Any, use: Can, problem: ContinuousOcp | None = None) -> None:
+    """Raise `ModelError`, naming the methods that can, unless this one serves the use."""
+    needs = {each: _USES[each] for each in use} | dict(_needs(problem) if problem else ())
+    if not isinstance(method, Method):
+        reason = f"{method!r} is not a method. Instead"
+    elif lacking := [text for need, text in needs.items() if need not in method.can]:
+        reason = f"{method.title} {lacking[0]}"
+    else:
+        return
+    able = [
+        f"{'ocp.' * kind.__module__.startswith('pyomo_ocp')}{kind.__name__}()"
+        for kind in Method.__subclasses__()
+        if all(need in kind.can for need in needs)
+    ]
+    advice = f"use {' or '.join(able)}" if able else "simplify the problem: no method can do it all"
+    raise ModelError(f"{reason} {advice}.")
+
+
+def _needs(problem: ContinuousOcp) -> Iterator[tuple[Can, str]]:
+    """What a problem asks of a method, and what to say of one that cannot do it."""
+    dynamics, horizon = problem.dynamics, problem.horizon
+    ranges = {f"the control '{u.name}'": u.bounds for u in dynamics.controls}
+    ranges |= {f"the parameter '{p.name}'": p.free for p in dynamics.parameters if p.free}
+    ranges |= {f"the initial value of '{x.name}'": x.free for x in dynamics.states if x.free}
+    ranges["the horizon"] = horizon.lower, horizon.upper
+    if unbounded := listing([name for name, pair in ranges.items() if not np.isfinite(pair).all()]):
+        lack = f"needs finite bounds on every decision, and lacks them for {unbounded}."
+        yield Can.UNBOUNDED, f"{lack} Give bounds=(lower, upper) or ocp.Free(lower, upper), or"
+    if equal := listing([f"'{each.name}'" for each in problem.constraints if each.equality]):
+        yield Can.EQUALITIES, f"cannot meet the equality {equal}. Make it soft or a range, or"
+    for delay in problem.delayed_controls[: horizon.free]:
+        lack = f"cannot solve on a free horizon where '{delay.name}' delays a control."
+        yield Can.FREE_DELAYS, f"{lack} Fix the horizon, or"
