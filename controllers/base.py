@@ -1,4 +1,4 @@
-"""What all controllers share: reading a measurement, and never passing on a bad input."""
+"""What the built-in controllers share: reading a measurement, and never passing on a bad input."""
 
 import math
 import time
@@ -16,6 +16,7 @@ from ..timeseries import names
 from ..timeseries.errors import ModelError, SolveError, number, positive, whole
 from ..timeseries.readings import read_values
 from ..timeseries.trajectory import Trajectory
+from .protocol import Controller
 
 
 @dataclass(eq=False)
@@ -40,17 +41,12 @@ class Step:
         return self.plan.predict() if self.plan and self.plan.predict else None
 
 
-class Controller:
+class SafeController(Controller):
     """`step(t, values)` returns the inputs by name, within their bounds and rates.
 
     When a step fails, `on_failure` is "raise"; or "plan", to follow the last good plan; or a
     function of `(t, values, error)` that returns the inputs. `steps` holds the last `keep` steps.
     """
-
-    # Whether the inputs are to be reached along a straight line, by the end of the sample.
-    ramps = False
-    # The names that a step reads, if they are known.
-    reads: list[str] | None = None
 
     def __init__(
         self, dt: float, controls: Sequence[str], on_failure: Any, keep: int | None
@@ -102,10 +98,6 @@ class Controller:
         """Continue from inputs that another controller gave."""
         mine = zip(self.controls, self._applied.tolist(), strict=True)
         self._applied = np.array([applied.get(name, value) for name, value in mine])
-
-    def setpoints(self, t: float) -> dict[str, float]:
-        """What the controller aims at, by name, for a loop to plot and judge."""
-        return {}
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -11,7 +11,7 @@ from ..solvers.simulation.linear import LinearModel, matrix
 from ..timeseries import names, signals
 from ..timeseries.errors import ModelError, interval, not_negative, number, positive
 from ..timeseries.readings import Readings
-from .base import Controller
+from .base import SafeController
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Law:
     step: Callable[[float, Mapping], Mapping[str, float]]
 
 
-class PID(Controller):
+class PID(SafeController):
     """u = bias + gain (e + ∫e / integral_time - derivative_time dy/dt), with e = setpoint - y.
 
     `setpoint` is a signal, or the name of a value that another controller gives. With
@@ -99,7 +99,7 @@ class PID(Controller):
         return Plan(np.array([[u]]), "finished")
 
 
-class OnLinearModel(Controller):
+class OnLinearModel(SafeController):
     """A controller that reads a linear model's states and disturbances, and has set points."""
 
     def __init__(

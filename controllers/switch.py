@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..timeseries.errors import ModelError
+from .protocol import completed
 
 
 class Switch:
@@ -15,7 +16,7 @@ class Switch:
     def __init__(self, first: Any, when: Callable[[float, Mapping], bool], then: Any) -> None:
         if not callable(when):
             raise ModelError("A Switch needs a condition. Write when=lambda t, values: ....")
-        if getattr(first, "dt", 0) != getattr(then, "dt", None):
+        if (completed(first).dt or 0) != completed(then).dt:
             raise ModelError("The controllers of a Switch differ in dt. Give both the same.")
         self.first, self.when, self.then, self.dt = first, when, then, first.dt
         self.reset()
@@ -25,7 +26,7 @@ class Switch:
         self.switched_at: float | None = None
         self._applied: Mapping[str, float] = {}
         for controller in (self.first, self.then):
-            getattr(controller, "reset", bool)()
+            completed(controller).reset()
 
     @property
     def active(self) -> Any:
@@ -43,16 +44,14 @@ class Switch:
     def connect(self, inputs: Mapping, bounds: Mapping) -> None:
         """Tell both controllers of a plant's controls."""
         for controller in (self.first, self.then):
-            if hasattr(controller, "connect"):
-                controller.connect(inputs, bounds)
+            completed(controller).connect(inputs, bounds)
 
     def take_over(self, applied: Mapping[str, float]) -> None:
         """Continue from inputs that another controller gave."""
         self._applied = applied
-        if hasattr(self.active, "take_over"):
-            self.active.take_over(applied)
+        completed(self.active).take_over(applied)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("ramps", "steps", "setpoints", "limits"):
-            return getattr(self.active, name)
+            return getattr(completed(self.active), name)
         raise AttributeError(name)

@@ -48,14 +48,13 @@ class Call:
     """A function bound to arrays of its nonzeros, for calls that cost no more than the work."""
 
     def __init__(self, function: ca.Function) -> None:
-        self._buffer, self._run = function.buffer()
+        self.buffer, self._run = function.buffer()
         self.inputs = [np.zeros(function.nnz_in(k)) for k in range(function.n_in())]
         self.outputs = [np.zeros(function.nnz_out(k)) for k in range(function.n_out())]
         for k, array in enumerate(self.inputs):
-            self._buffer.set_arg(k, array.data)
+            self.buffer.set_arg(k, array.data)
         for k, array in enumerate(self.outputs):
-            self._buffer.set_res(k, array.data)
-        self.stats = self._buffer.stats
+            self.buffer.set_res(k, array.data)
 
     def __call__(self, *inputs: Any) -> list[np.ndarray]:
         """The outputs, which the next call overwrites. Inputs that are left out stay as set."""

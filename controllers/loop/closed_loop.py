@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from ...estimators.state.base import Estimator, Part
 from ...models.process import Process
 from ...solvers import progress, threads
 from ...timeseries import curves, names
 from ...timeseries.errors import ModelError, choice, number, positive, warn, within_size
 from ...timeseries.readings import Ramp, Readings
 from ...timeseries.series import Series
+from ..base import Step
+from ..protocol import Controller
 from . import wiring
 from .plant import Plant
 from .record import LoopRun
@@ -47,12 +50,11 @@ def closed_loop(
     early once `until(t, values)` holds for the plant.
     """
     choice(estimator_sees, ("commanded", "actual"), "estimator_sees")
-    controllers, estimators = listed(controller), listed(estimator)
     with threads.exclusive, progress.showing():
         simulated = Plant(plant, positive(duration, "The duration"), inputs, initial, parameters)
         sensors = Sensors(simulated, measure, noise, quantum, seed)
-        sees_actual = estimator_sees == "actual"
-        loop = _Loop(simulated, controllers, estimators, sensors, actuate, sees_actual)
+        parts = wiring.fitted(listed(controller), listed(estimator), simulated.dynamics.time_units)
+        loop = _Loop(simulated, *parts, sensors, actuate, estimator_sees == "actual")
         try:
             loop.run(until)
         except KeyboardInterrupt:
@@ -72,8 +74,8 @@ class _Loop:
     def __init__(
         self,
         plant: Plant,
-        controllers: list,
-        estimators: list,
+        controllers: list[Controller],
+        estimators: list[Estimator],
         sensors: Sensors,
         actuate: Any,
         sees_actual: bool,
@@ -81,7 +83,6 @@ class _Loop:
         self.plant, self.controllers, self.estimators = plant, controllers, estimators
         self.sensors, self.actuate, self.sees_actual = sensors, actuate, sees_actual
         self.end, self.aliases = plant.scenario.end, plant.dynamics.aliases
-        wiring.refuse_misfits(controllers, estimators, plant.dynamics.time_units)
         self.times = _times(controllers, estimators, self.end)
         self.controls = [control.name for control in plant.dynamics.controls]
         self.commands: dict[str, float] = {}
@@ -94,11 +95,11 @@ class _Loop:
         self.steps: list[tuple] = []
 
     def run(self, until: Callable | None) -> None:
-        for part in self.controllers + self.estimators:
-            getattr(part, "reset", bool)()
-            if hasattr(part, "connect"):
-                bounds = {control.name: control.bounds for control in self.plant.dynamics.controls}
-                part.connect(self.plant.controls(), bounds)
+        for part in [*self.controllers, *self.estimators]:
+            part.reset()
+            part.connect(
+                self.plant.controls(), {u.name: u.bounds for u in self.plant.dynamics.controls}
+            )
         for t, later in curves.pieces(self.times):
             if t and until and until(t, self.plant.values()):
                 return
@@ -169,8 +170,8 @@ class _Loop:
         try:
             given = controller.step(t, readings)
         finally:
-            last = (getattr(controller, "steps", None) or [None])[-1]
-            outcome = getattr(last, "status", "finished"), getattr(last, "failed", False)
+            last = (controller.steps or [None])[-1]
+            outcome = (last.status, last.failed) if isinstance(last, Step) else ("finished", False)
             self.steps.append((t, k, time.perf_counter() - began, *outcome))
         if not hasattr(given, "items"):
             raise ModelError(f"A controller's step returns {given!r}. Return the inputs by name.")
@@ -184,8 +185,8 @@ class _Loop:
                 own = names.one_member(name, self.controls, "control of the plant", self.aliases)
                 given[own] = given.pop(name)
         self.commands |= given
-        self._log("setpoint", t, getattr(controller, "setpoints", lambda t: {})(t))
-        ramps = getattr(controller, "ramps", False)
+        self._log("setpoint", t, controller.setpoints(t))
+        ramps = controller.ramps
         self.ramping = self.ramping | given.keys() if ramps else self.ramping - given.keys()
         return dict.fromkeys(given, controller.dt if ramps else 0.0)
 
@@ -210,7 +211,7 @@ class _Loop:
             return None
         series, derived = dict(course.series), {}
         for controller in self.controllers:
-            for name, (lower, upper) in getattr(controller, "limits", {}).items():
+            for name, (lower, upper) in controller.limits.items():
                 if name in series:
                     own = series[name].bounds
                     bounds = max(own[0], lower), min(own[1], upper)
@@ -234,12 +235,12 @@ def listed(parts: Any) -> list:
 
 def _times(controllers: list, estimators: list, end: float) -> np.ndarray:
     """The instants at which some part is due."""
-    timed = controllers + [part for part in estimators if getattr(part, "dt", None)]
+    timed = controllers + [part for part in estimators if part.dt]
     periods = {positive(part.dt, "The sample time dt") for part in timed}
     within_size(math.ceil(end / min(periods)), "The loop", "Use a shorter duration")
     return curves.merge(np.concatenate([np.arange(0, end, dt) for dt in periods]), end, 1e-9)
 
 
-def _due(part: Any, t: float) -> bool:
-    periods = t / (getattr(part, "dt", None) or math.inf)
+def _due(part: Part, t: float) -> bool:
+    periods = t / (part.dt or math.inf)
     return abs(periods - round(periods)) < 1e-6

@@ -39,12 +39,10 @@ class Plant:
         before = first_point(dynamics, {}, {})
         for k, control in enumerate(dynamics.controls, dynamics.u.start):
             self.point[k] = self.point[k] if control.in_force is None else before[k]
-        algebraics = integrator.solve_algebraics(self.point, end)
-        if algebraics is None:
+        if (solved := integrator.solve_algebraics(self.point, end)) is None:
             reason = integrator.sketch(scenario).failure
             raise ModelError(reason or "The plant has no solution under its first inputs.")
-        self.point[dynamics.z] = algebraics
-        self._sizes = integrator.sizes(self.point[None], end)
+        self.point, self._sizes = solved, integrator.sizes(solved[None], end)
         self._names = [variable.name for variable in dynamics.variables]
 
     def values(self) -> dict[str, float]:

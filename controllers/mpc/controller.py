@@ -18,7 +18,7 @@ from ...solvers.problem.planning import Plan, Planner, Receding, StepError, Step
 from ...solvers.problem.reading import translate
 from ...timeseries import signals
 from ...timeseries.errors import ModelError, choice, number
-from ..base import Controller
+from ..base import SafeController
 from .offsets import Offsets, offset_gain, warn_of_offsets
 from .preview import Preview
 from .samples import by_step, sample_mesh
@@ -48,7 +48,7 @@ class _Tuning(NamedTuple):
         return _Tuning(problem.with_parameters(changes) if changes else problem, gain)
 
 
-class MPC(Controller):
+class MPC(SafeController):
     """A problem whose horizon recedes by `dt` at each `step(t, state)`.
 
     The inputs change at the first `control_horizon` samples, or after each of `blocks` of

@@ -12,11 +12,12 @@ from ...solvers import threads
 from ...timeseries import names
 from ...timeseries.errors import ModelError, SolveError, not_negative, number, positive
 from ...timeseries.readings import read_values
+from .base import Estimator
 from .sampled import Sampled
 from .spans import Span
 
 
-class Filter:
+class Filter(Estimator):
     """An estimate and its covariance, predicted from step to step. A subclass corrects them."""
 
     def __init__(

@@ -10,9 +10,10 @@ from ...solvers.simulation.linear import LinearModel, matrix, over_sample
 from ...timeseries import names
 from ...timeseries.errors import ModelError, positive
 from ...timeseries.readings import read_values
+from .base import Estimator
 
 
-class Observer:
+class Observer(Estimator):
     """dz/dt = A z + B u + L e, where e is the error of the model's outputs.
 
     A constant disturbance leaves a constant e, from which those in `disturbances` are estimated

@@ -13,11 +13,12 @@ from ...solvers import threads
 from ...timeseries import names
 from ...timeseries.errors import ModelError, number, positive, whole
 from ...timeseries.readings import read_values
+from .base import Estimator
 from .sampled import Sampled
 from .spans import Span
 
 
-class OnlineFit:
+class OnlineFit(Estimator):
     """Fits the constants in `estimate`, within their bounds, to the last `window` samples.
 
     Every state is measured, and each prediction starts from a measurement. `weights` by state

@@ -9,10 +9,11 @@ import numpy as np
 from ...models.process import Process
 from ...solvers import threads
 from ...timeseries.errors import ModelError, number, positive
+from .base import Estimator
 from .sampled import Sampled
 
 
-class Predictor:
+class Predictor(Estimator):
     """An estimator that simulates the process under the inputs, and uses no measurement."""
 
     reads = ()

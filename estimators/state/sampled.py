@@ -76,8 +76,8 @@ class Sampled:
         for name, value in (own | self._read(t, inputs, [])).items():
             if name not in self.estimated:
                 point[dynamics.index[name]] = value
-        algebraics = self._integrator.solve_algebraics(point, 1.0)
-        point[dynamics.z] = point[dynamics.z] if algebraics is None else algebraics
+        solved = self._integrator.solve_algebraics(point, 1.0)
+        point = point if solved is None else solved
         self.sizes = self._integrator.sizes(point[None], self._time_scale(point))
         return point
 
@@ -143,15 +143,12 @@ class Sampled:
         """A point with other unknowns, and the algebraics that go with them."""
         point = point.copy()
         point[self.places] = unknowns
-        if not self._variations.settle(point, self.sizes):
-            algebraics = self._integrator.solve_algebraics(point, 1.0)
-            if algebraics is None:
-                raise SolveError(
-                    f"The algebraics have no solution at the estimate of time {point[-1]:g}. "
-                    "Give a better initial estimate, or use MHE with bounds."
-                )
-            point[self.dynamics.z] = algebraics
-        return point
+        if (solved := self._integrator.solve_algebraics(point, 1.0, self.sizes)) is None:
+            raise SolveError(
+                f"The algebraics have no solution at the estimate of time {point[-1]:g}. "
+                "Give a better initial estimate, or use MHE with bounds."
+            )
+        return solved
 
     def observe(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The watched outputs, and their derivatives by the unknowns."""

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.linalg import lapack
 
 from ..functions import Evaluator
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import run_ipopt
 from .dynamics import Dynamics
+from .newton import damped_newton
 from .sizes import AbsoluteJacobian, Sizes
 
 
@@ -71,3 +74,43 @@ class RootFinder:
         varying = np.zeros(self.dynamics.t + 1, dtype=bool)
         varying[self.unknown] = True
         return Kernel(self.dynamics.point, ca.SX(self.residuals), varying)
+
+
+class AlgebraicSolver:
+    """Finds the algebraics that fit the rest of a point."""
+
+    def __init__(self, dynamics: Dynamics, sizes: Sizes) -> None:
+        self._reduced, self._point = dynamics.reduced, dynamics.point
+        self._roots = RootFinder(dynamics, sizes, self._reduced.algebra, self._reduced.kept)
+
+    def __call__(self, point: np.ndarray, end: float, near: Any = None) -> np.ndarray | None:
+        """The point with them, or None. Given the sizes that they are `near` in, it is quick."""
+        reduced, point = self._reduced, point.copy()
+        roots, work = point[reduced.kept], np.empty((3, len(reduced.kept)))
+        quick = reduced.kept and near is not None
+        if not (
+            quick and damped_newton(self._factor, self._correct, (point.copy(), near), roots, work)
+        ):
+            if (found := self._roots(point, end)) is None:
+                return None
+            roots = found
+        point[reduced.kept] = roots
+        reduced.fill(point)
+        return point if np.isfinite(point).all() else None
+
+    @cached_property
+    def _linearise(self) -> Evaluator:
+        algebra = self._reduced.algebra
+        jacobian = ca.jacobian(algebra, self._point[self._reduced.kept])
+        return Evaluator(self._point, ca.vertcat(jacobian.T, algebra.T))
+
+    def _factor(self, given: tuple, roots: np.ndarray) -> None:
+        self._lu = lapack.dgetrf(self._evaluate(given[0], roots)[:, :-1])[:2]
+
+    def _correct(self, given: tuple, roots: np.ndarray, step: np.ndarray) -> float:
+        step[:] = lapack.dgetrs(*self._lu, -self._evaluate(given[0], roots)[:, -1])[0]
+        return np.abs(step / given[1][self._reduced.kept]).max() / 1e-9
+
+    def _evaluate(self, point: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        point[self._reduced.kept] = roots
+        return self._linearise(point).reshape(len(roots), -1)

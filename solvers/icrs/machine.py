@@ -18,6 +18,7 @@ from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
 from ...formulations import moves
+from ..dae import newton
 from . import adaptive, paper, shooting, steppers, trials
 
 # A longer function would take minutes to compile.
@@ -28,7 +29,7 @@ _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _MODULES = (steppers, shooting, trials, paper, adaptive)
 # What the search shares with code that is not compiled.
-_SHARED = (moves.move_cost, moves.within_rate)
+_SHARED = (moves.move_cost, moves.within_rate, newton.damped_newton)
 
 _DOUBLE, _ARRAY = ir.DoubleType(), types.CPointer(types.float64)
 _SIGNATURE = types.void(types.float64, _ARRAY, _ARRAY, _ARRAY)
@@ -65,7 +66,10 @@ def _entries() -> dict[Callable, Callable]:
     """The functions that are kept on disk, each under the plain function that it stands for."""
     _register()
     # Numba watches only an entry's own file, but it keys the cache by the closure as well.
-    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(moves.__file__)]
+    paths = [
+        *sorted(Path(__file__).parent.glob("*.py")),
+        *(Path(m.__file__ or "") for m in (moves, newton)),
+    ]
     sources = b"".join(path.read_bytes() for path in paths)
     version = 1 + zlib.crc32(sources)
 

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
+from ..dae.newton import damped_newton
+
 # Dormand and Prince's pair of orders 5 and 4. Its last stage is the next step's first.
 _A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 _C = np.append(RK45.C, 1.0)
@@ -110,35 +112,22 @@ def stiff_step(system: System, t: float, h: float) -> float:
 
 
 def make_consistent(system: System, t: float) -> bool:
-    """Solve for the algebraics in y by Newton's method, damped. Returns whether it converged."""
-    y, new, step, size = system.y, system.new, system.stages[0], len(system.y)
-    for _ in range(50):
-        _linearise(system, t)
-        for i in range(size):
-            if not system.algebraic[i]:
-                for j in range(size):
-                    system.matrix[i, j] = 1.0 if i == j else 0.0
-                    system.matrix[j, i] = system.matrix[i, j]
-        _factor(system.matrix, system.pivots)
-        length, share = _correction(system, t, y, step), 1.0
-        if length < system.tolerance:
-            return True
-        while True:
-            for i in range(size):
-                new[i] = y[i] + share * step[i]
-            left = _correction(system, t, new, system.stages[1])
-            if left < length:
-                break
-            share /= 2
-            if share < 1e-6:
-                return False
-        for i in range(size):
-            y[i] = new[i]
-    return False
+    """Solve for the algebraics in y. Returns whether that converged."""
+    return damped_newton(_factor_algebra, _correction, (system, t), system.y, system.stages)
 
 
-def _correction(system: System, t: float, at: np.ndarray, step: np.ndarray) -> float:
-    """Newton's step from `at` with the matrix last factored. Returns its relative length."""
+def _factor_algebra(given: tuple[System, float], y: np.ndarray) -> None:
+    system, t = given
+    _linearise(system, t)
+    for i in range(len(y)):
+        if not system.algebraic[i]:
+            for j in range(len(y)):
+                system.matrix[i, j] = system.matrix[j, i] = 1.0 if i == j else 0.0
+    _factor(system.matrix, system.pivots)
+
+
+def _correction(given: tuple[System, float], at: np.ndarray, step: np.ndarray) -> float:
+    system, t = given
     call(system.rates, t, at, system.arguments, step)
     for i in range(len(step)):
         if not system.algebraic[i]:
@@ -147,7 +136,7 @@ def _correction(system: System, t: float, at: np.ndarray, step: np.ndarray) -> f
     total = 0.0
     for i in range(len(step)):
         total += (step[i] / (system.floor[i] + abs(system.y[i]))) ** 2
-    return math.sqrt(total)
+    return math.sqrt(total) / system.tolerance
 
 
 def _linearise(system: System, t: float) -> None:

@@ -50,7 +50,7 @@ class QpSolver:
         least[:], most[:] = bounds[:, :size]
         least_row[:], most_row[:] = bounds[:, size:]
         x, _, of_rows, of_bounds = call()
-        if not call.stats()["success"]:
+        if not call.buffer.stats()["success"]:
             return None
         return Optimum(x * self._unit, np.concatenate([of_bounds, of_rows]) / self._scales)
 

@@ -144,13 +144,12 @@ def _examine_numbers(dynamics: Dynamics, report: Diagnosis) -> None:
         return
     dynamics = start_steady(dynamics)[0]
     point, integrator = first_point(dynamics, {}, {}), Integrator(dynamics, column([]))
-    algebraics = integrator.solve_algebraics(point, 1.0)
-    if algebraics is not None:
-        point[dynamics.z] = algebraics
+    solved = integrator.solve_algebraics(point, 1.0)
+    point = point if solved is None else solved
     if reason := explain_nan(dynamics, equations(dynamics), point[None]):
         report.faults.append(reason)
         return
-    if algebraics is None:
+    if solved is None:
         report.faults.append(
             "The algebraic equations have no solution near the guesses at the initial state. "
             "Give better guesses, and check the initial values."
@@ -159,7 +158,7 @@ def _examine_numbers(dynamics: Dynamics, report: Diagnosis) -> None:
     jacobian = ca.Function("slopes", [dynamics.point], [slopes])(point).full()
     jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
     sizes = integrator.sizes(point[None], 1.0)
-    if _examine_algebra(dynamics, jacobian * sizes, report) and algebraics is not None:
+    if _examine_algebra(dynamics, jacobian * sizes, report) and solved is not None:
         _examine_modes(dynamics, jacobian, report)
     for k, control in enumerate(dynamics.controls, dynamics.u.start):
         if not slopes[:, k].nnz() and k not in dynamics.sources:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries import curves
-from ..dae.algebraics import RootFinder
+from ..dae.algebraics import AlgebraicSolver
 from ..dae.dynamics import Dynamics
 from ..dae.faults import explain_stop
 from ..dae.sizes import Sizes
@@ -37,9 +37,7 @@ class Integrator:
     def __init__(self, dynamics: Dynamics, watched: ca.SX) -> None:
         self.dynamics = dynamics
         self.sizes = Sizes(dynamics)
-        self._roots = RootFinder(
-            dynamics, self.sizes, dynamics.reduced.algebra, dynamics.reduced.kept
-        )
+        self.solve_algebraics = AlgebraicSolver(dynamics, self.sizes)
         self._count = dynamics.z.stop
         self._watched = Evaluator(dynamics.point, column([dynamics.point[: self._count], watched]))
         # Implicit derivatives are shown to nobody, unless they are watched.
@@ -92,15 +90,6 @@ class Integrator:
         with _quiet():
             return self._march(_Task(self._stepper(TOLERANCE), scenario, sizes), edges, {0: state})
 
-    def solve_algebraics(self, point: np.ndarray, end: float) -> np.ndarray | None:
-        """The algebraics that fit the rest of a point, or None if none are found."""
-        reduced, point = self.dynamics.reduced, point.copy()
-        if (roots := self._roots(point, end)) is None:
-            return None
-        point[reduced.kept] = roots
-        reduced.fill(point)
-        return point[reduced.z] if np.isfinite(point).all() else None
-
     def _stepper(self, tolerance: float) -> Stepper:
         if tolerance not in self._steppers:
             self._steppers[tolerance] = Stepper(self.dynamics, tolerance)
@@ -114,7 +103,7 @@ class Integrator:
         points = scenario.points(self.dynamics, edges)
         start = self.solve_algebraics(points[0, 0], scenario.end)
         if start is not None:
-            points[..., self.dynamics.z] = start
+            points[..., self.dynamics.z] = start[self.dynamics.z]
             scenario = replace(scenario, start=points[0, 0, : self._count].copy())
         task = _Task(stepper, scenario, self.sizes(np.concatenate(points), scenario.end))
         if start is None:
@@ -165,7 +154,7 @@ class Integrator:
         if flag and "IDACalcIC" in flag:
             start = self.solve_algebraics(piece[0], task.scenario.end)
             if start is not None:
-                piece[0, self.dynamics.z] = start
+                piece[0] = start
                 return task.stepper(piece, arguments, sizes)
         return flag
 

@@ -13,12 +13,13 @@ from ...models.process import Process
 from ...timeseries import names
 from ...timeseries.errors import ModelError, choice, positive
 from .. import threads
+from ..dae.algebraics import AlgebraicSolver
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
 from ..dae.points import by_name
+from ..dae.sizes import Sizes
 from ..dae.translate import read_dynamics
-from ..functions import Evaluator, column
-from .integrator import Integrator
+from ..functions import Evaluator
 from .sensitivities import ForwardSensitivities
 from .simulate import starting_point
 
@@ -130,10 +131,10 @@ def linearize(
         point = starting_point(dynamics, {}, values | constants, initial)
         for k, algebraic in enumerate(dynamics.algebraics, dynamics.z.start):
             point[k] = values.get(algebraic.name, point[k])
-        algebraics = Integrator(dynamics, column([])).solve_algebraics(point, 1.0)
-        point[dynamics.z] = point[dynamics.z] if algebraics is None else algebraics
+        solved = AlgebraicSolver(dynamics, Sizes(dynamics))(point, 1.0)
+        point = point if solved is None else solved
         reason = explain_nan(dynamics, equations(dynamics), point[None])
-        if reason or algebraics is None:
+        if reason or solved is None:
             raise ModelError(reason or "The algebraics have no solution. Give guesses in `at`.")
         return _linear_model(dynamics, point, outputs)
 

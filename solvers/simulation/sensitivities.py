@@ -19,13 +19,12 @@ class ForwardSensitivities:
     """Derivatives by the states and then by the entries `by` of the point."""
 
     def __init__(self, dynamics: Dynamics, by: Sequence[int], outputs: ca.SX) -> None:
-        self.dynamics, reduced = dynamics, dynamics.reduced
+        reduced = dynamics.reduced
         self.states, self._kept = dynamics.x.stop, len(reduced.kept)
         unknown = dynamics.point[[*reduced.kept, *range(self.states), *by]]
         rows = column([reduced.algebra, reduced(dynamics.ode), reduced(outputs)])
         self._slopes = Evaluator(dynamics.point, ca.jacobian(rows, unknown).T)
         self._shape = rows.numel(), unknown.numel()
-        self._algebra = Evaluator(dynamics.point, reduced.algebra)
 
     def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each point, the derivatives of the rates and those of the outputs."""
@@ -36,25 +35,6 @@ class ForwardSensitivities:
                 whole[..., :z, :z], whole[..., :z, z:]
             )
         return found[..., : self.states, :], found[..., self.states :, :]
-
-    def settle(self, point: np.ndarray, sizes: np.ndarray) -> bool:
-        """Correct algebraics that are nearly right, by Newton's method. Says whether it could."""
-        reduced, z = self.dynamics.reduced, self._kept
-        values = point.copy()
-        for _ in range(12 * bool(z)):
-            matrix = self._slopes(values).reshape(self._shape)[:z, :z]
-            try:
-                change = np.linalg.solve(matrix, self._algebra(values))
-            except np.linalg.LinAlgError:
-                return False
-            values[reduced.kept] -= change
-            if np.all(np.abs(change) <= 1e-9 * sizes[reduced.kept]):
-                z = 0
-                break
-        reduced.fill(values)
-        if settled := not z and bool(np.isfinite(values).all()):
-            point[:] = values
-        return settled
 
     def transitions(self, run: Run, rates: np.ndarray) -> np.ndarray:
         """For each piece, the states' derivatives at its nodes by its start and by the constants.

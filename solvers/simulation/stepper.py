@@ -8,7 +8,7 @@ import numpy as np
 
 from ...timeseries import curves
 from ..dae.dynamics import Dynamics
-from ..functions import column
+from ..functions import Call, column
 
 
 class Stepper:
@@ -33,14 +33,9 @@ class Stepper:
         function = ca.integrator(
             "piece", solver, _problem(dynamics), 0.0, curves.NODES.tolist(), options
         )
-        # With buffers, a call costs little more than the integration itself.
-        self._buffer, self._call = function.buffer()
-        self._given = {name: np.zeros(function.nnz_in(name)) for name in ("x0", "z0", "p")}
-        self._found = {name: np.zeros(function.nnz_out(name)) for name in ("xf", "zf")}
-        for name, array in self._given.items():
-            self._buffer.set_arg(function.index_in(name), array.data)
-        for name, array in self._found.items():
-            self._buffer.set_res(function.index_out(name), array.data)
+        self._call = call = Call(function)
+        self._given = {name: call.inputs[function.index_in(name)] for name in ("x0", "z0", "p")}
+        self._found = [call.outputs[function.index_out(name)] for name in ("xf", "zf")]
 
     def arguments(self, edges: np.ndarray, points: np.ndarray) -> np.ndarray:
         """For each piece, what `__call__` needs to know of its inputs and constants."""
@@ -63,11 +58,11 @@ class Stepper:
                 raise KeyboardInterrupt from None
             flag = re.search(r'(\w+) returned "(\w+)"', str(error))
             return ": ".join(flag.groups()) if flag else "failure"
-        values = np.hstack([found.reshape(len(piece), -1) for found in self._found.values()])
+        values = np.hstack([found.reshape(len(piece), -1) for found in self._found])
         found = piece.copy()
         found[:, reduced.carried] = values * sizes[reduced.carried]
         reduced.fill(found)
-        if self._buffer.ret() or not np.isfinite(found).all():
+        if self._call.buffer.ret() or not np.isfinite(found).all():
             return "NaN"
         piece[:] = found
         return None
