@@ -37,7 +37,7 @@ class Step:
 
     @cached_property
     def predicted(self) -> Trajectory | None:
-        """The course that the controller expected, with time counted from the step."""
+        """The trajectory that the controller expected, with time counted from the step."""
         return self.plan.predict() if self.plan and self.plan.predict else None
 
 

@@ -112,8 +112,8 @@ class OnLinearModel(SafeController):
         super().__init__(dt, model.controls, *more)
         self.model, self._aliases = model, model.aliases
         self.references = {
-            name: signals.signal(course, f"The set point of '{name}'")
-            for name, course in self._by_name(setpoints, model.outputs, "output").items()
+            name: signals.signal(given, f"The set point of '{name}'")
+            for name, given in self._by_name(setpoints, model.outputs, "output").items()
         }
         self._rows = [model.outputs.index(name) for name in self.references]
         self._reader = self._reading(model.states, model.disturbances, list(model.point))
@@ -121,7 +121,7 @@ class OnLinearModel(SafeController):
         self._guess[:] = [model.point[name] for name in model.controls]
 
     def setpoints(self, t: float) -> dict[str, float]:
-        return {name: signals.value_at(course, t) for name, course in self.references.items()}
+        return {name: signals.value_at(given, t) for name, given in self.references.items()}
 
     def _by_name(self, given: Mapping | None, known: list[str], kind: str) -> dict[str, Any]:
         return names.by_name(given or {}, known, kind, self._aliases)

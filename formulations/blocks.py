@@ -106,8 +106,8 @@ class Tracking(Block):
         for target, value in names.assign(
             self.target, self.reference, known, kind, structure.aliases
         ).items():
-            course = signals.signal(value, f"The reference of '{name}'")
-            error = known[target] - terms.reference(name, target, course, self.at == "samples")
+            signal = signals.signal(value, f"The reference of '{name}'")
+            error = known[target] - terms.reference(name, target, signal, self.at == "samples")
             weight = terms.weight(name, _weight(weights.get(target), name), target)
             terms.penalise(name, self.at, weight * error**2)
 

@@ -128,13 +128,13 @@ class _Copy:
     def set_variable(self, variable: Variable, guess: Trajectory | None) -> None:
         """Give a variable its bounds and first values, and an input its form."""
         if guess and variable.name in guess.series:
-            course, end = guess.series[variable.name].curve, guess.final_time
+            curve, end = guess.series[variable.name].curve, guess.final_time
         elif variable.role == "delay":
-            course, end = self.tables[variable], self.end.value
+            curve, end = self.tables[variable], self.end.value
         else:
             end = self.end.value
-            course = signals.tabulate(variable.value, end, f"The guess of '{variable.name}'")
-        values = curves.inside(course, self.mesh.edges * end, self.mesh.nodes).ravel()
+            curve = signals.tabulate(variable.value, end, f"The guess of '{variable.name}'")
+        values = curves.inside(curve, self.mesh.edges * end, self.mesh.nodes).ravel()
         for node, here in self.at.items():
             data = self.member(variable.data, node)
             if node in self.jumps and variable.role == "algebraic":
@@ -157,8 +157,8 @@ class _Copy:
         for node, here in self.at.items():
             rate = self.member(derivative, node)
             here[id(derivative)] = self.extra.add() if node in self.jumps else rate
-            for slope in identify_variables(here[id(derivative)], include_fixed=False):
-                slope.set_value(slope.value or 0.0)
+            for unknown in identify_variables(here[id(derivative)], include_fixed=False):
+                unknown.set_value(unknown.value or 0.0)
 
     def control(self, variable: Variable) -> dict[int, Any]:
         """The control at each node, in terms of its values at the decisions' nodes."""

@@ -133,11 +133,11 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
     bounds = interval(given.get("bounds"), what)
     for data in points:
         _bound(data, *bounds)
-    course = in_force = nominal = None
+    curve = in_force = nominal = None
     if given.get("nominal") is not None:
         nominal = positive(given["nominal"], f"The nominal size of {what}")
     if given.get("guess") is not None:
-        course = signal(given["guess"], f"The guess of {what}")
+        curve = signal(given["guess"], f"The guess of {what}")
     if kind in ("parameter", "disturbance") and given["value"] is None:
         raise ModelError(f"{what} has no value. Give one, as in ocp.{kind.title()}(2.0).")
     steady = kind == "state" and is_steady(given["initial"])
@@ -149,9 +149,9 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
         guess = middle(*bounds) if guess is None else number(guess, f"The guess of {what}")
         points[0].set_value(guess, skip_validation=True)
     elif kind == "delay" and given["history"] is not None:
-        course = signal(given["history"], f"The history of {what}")
+        curve = signal(given["history"], f"The history of {what}")
     elif kind == "disturbance":
-        course = signal(given["value"], f"The value of {what}")
+        curve = signal(given["value"], f"The value of {what}")
     elif kind == "parameter":
         _fix_or_free(points[0], given["value"], f"The value of {what}", bounds)
     elif kind == "state" and given["initial"] is not None:
@@ -159,7 +159,7 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
     elif kind == "control" and given["initial"] is not None:
         in_force = number(given["initial"], f"The initial value of {what}")
     return Member(
-        nominal, course, in_force, steady, isinstance(given.get("initial"), Implied), delay
+        nominal, curve, in_force, steady, isinstance(given.get("initial"), Implied), delay
     )
 
 
@@ -186,8 +186,8 @@ def _bound(data: Any, lower: float, upper: float) -> None:
 
 def _add_derivative(m: Any, name: str, variable: Any, unit: Any) -> None:
     # m.t runs from 0 to 1 whatever the horizon, so Pyomo's derivative is not the physical one.
-    slope = DerivativeVar(variable, wrt=time_set(m), units=unit)
-    m.add_component(f"_{name}_dt", slope)
+    derivative = DerivativeVar(variable, wrt=time_set(m), units=unit)
+    m.add_component(f"_{name}_dt", derivative)
 
     def physical(block: Any, *index: Any) -> Any:
         return block.component(f"_{name}_dt")[index] / block._horizon

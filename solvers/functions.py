@@ -44,6 +44,23 @@ class Evaluator:
         return values
 
 
+class Jacobian(Evaluator):
+    """Evaluates the Jacobian of expressions by some entries of the point, as dense matrices."""
+
+    def __init__(self, point: ca.SX, expressions: ca.SX, by: Sequence[int] | None = None) -> None:
+        jacobian = ca.jacobian(expressions, point if by is None else point[list(by), :])
+        super().__init__(point, jacobian.T)
+        self.shape = jacobian.shape
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return super().__call__(points).reshape(*points.shape[:-1], *self.shape)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """The values, with zero for each that is NaN or infinite."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 class Call:
     """A function bound to arrays of its nonzeros, for calls that cost no more than the work."""
 

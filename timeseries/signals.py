@@ -73,16 +73,16 @@ def first_value(value: SignalLike) -> float:
     return float(value(0.0) if callable(value) else value)
 
 
-def value_at(course: Any, t: float) -> float:
+def value_at(given: Any, t: float) -> float:
     """A signal at a sample time. One that steps there has stepped, whatever the rounding."""
-    return float(course(t + 1e-12 * abs(t))) if callable(course) else float(course)
+    return float(given(t + 1e-12 * abs(t))) if callable(given) else float(given)
 
 
-def values_at(course: Any, times: np.ndarray) -> np.ndarray:
+def values_at(given: Any, times: np.ndarray) -> np.ndarray:
     """A signal at an array of times. A plain function is called on one time after another."""
-    if not callable(course):
-        return np.full(times.shape, float(course))
-    return (course if isinstance(course, Signal) else np.vectorize(course, "d"))(times)
+    if not callable(given):
+        return np.full(times.shape, float(given))
+    return (given if isinstance(given, Signal) else np.vectorize(given, "d"))(times)
 
 
 def ahead(value: SignalLike, lead: float, end: float) -> SignalLike:

@@ -206,10 +206,10 @@ class _Loop:
             self.logs[f"{kind}.{name}"].append((t, value))
 
     def record(self, status: str) -> LoopRun | None:
-        course = self.plant.trajectory(self.times)
-        if course is None:
+        trajectory = self.plant.trajectory(self.times)
+        if trajectory is None:
             return None
-        series, derived = dict(course.series), {}
+        series, derived = dict(trajectory.series), {}
         for controller in self.controllers:
             for name, (lower, upper) in controller.limits.items():
                 if name in series:
@@ -221,10 +221,10 @@ class _Loop:
             held = curves.steps(np.append(times, 2 * self.end), values)
             kind, own_name = name.split(".", 1)
             units = series[own_name].units if own_name in series else ""
-            derived[name] = Series(kind, curves.until(held, course.final_time), units)
+            derived[name] = Series(kind, curves.until(held, trajectory.final_time), units)
         columns = ("time", "controller", "seconds", "status", "failed")
         steps = dict(zip(columns, map(np.array, zip(*self.steps, strict=True)), strict=True))
-        parts: dict[str, Any] = vars(course) | {"series": series, "derived": derived}
+        parts: dict[str, Any] = vars(trajectory) | {"series": series, "derived": derived}
         return LoopRun(**parts, status=status, steps=steps)
 
 

@@ -94,7 +94,7 @@ class Plant:
         if len(self._edges) < 2:
             return None
         edges, points, dynamics = np.array(self._edges), np.concatenate(self._pieces), self.dynamics
-        courses = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
-        inputs = [curves.through(edges, curves.NODES, values) for values in courses]
+        given = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
+        inputs = [curves.through(edges, curves.NODES, values) for values in given]
         run = Run(replace(self.scenario, inputs=inputs), edges, points)
         return to_trajectory(dynamics, run, curves.merge(times, edges[-1]))

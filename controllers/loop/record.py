@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @archive.saved
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LoopRun(Trajectory):
-    """The plant's course in a closed loop. Its `status` is "finished", "interrupted" or "failed".
+    """The plant's trajectory in a closed loop. Its `status` is "finished", "interrupted" or "failed".
 
     "setpoint.y", "measured.y" and "estimate.x" can be sampled and plotted too. `steps` holds
     columns with the `time`, `controller`, `seconds`, `status` and `failed` of each step.

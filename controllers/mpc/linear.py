@@ -81,7 +81,7 @@ class LinearMPC(OnLinearModel):
             self._rates[self.controls.index(name)] = -rate, rate
 
     def _cost(self, weights: Mapping | None) -> np.ndarray:
-        """The Hessian by the moves. Also sets the matrix that takes the errors to the slope."""
+        """The Hessian by the moves. Also sets the matrix that takes the errors to the gradient."""
         known = [*self.references, *self.controls]
         given = self._by_name(weights, known, "tracked output or control")
         found = [not_negative(given.get(name, 1), f"The weight of '{name}'") for name in known]
@@ -134,13 +134,13 @@ class LinearMPC(OnLinearModel):
     def _plan(self, t: float, values: Mapping) -> Plan:
         x, d, aims = self._deviations(t, values)
         free = self._free @ np.concatenate([x, self._applied - self._guess, d, [1.0]])
-        slope = self._pull @ (free[:, self._rows] - aims).ravel()
+        gradient = self._pull @ (free[:, self._rows] - aims).ravel()
         room = self._room(free, self._applied)[self._used]
         try:
-            moves = self._solve(slope, room)
+            moves = self._solve(gradient, room)
         except StepError:
             # A plan that just reaches a limit leaves the next no room for rounding.
-            moves = self._solve(slope, room + 1e-9 * np.abs(free).max())
+            moves = self._solve(gradient, room + 1e-9 * np.abs(free).max())
         inputs, now = self._applied + self._sums @ moves, self.model.C @ x + self.model.G @ d
         outputs = np.vstack(
             [now + self.model.D @ (inputs[0] - self._guess), free + self._forced @ moves]
@@ -149,29 +149,29 @@ class LinearMPC(OnLinearModel):
 
     def _prediction(self, inputs: np.ndarray, outputs: np.ndarray) -> Trajectory:
         model, times, limits = self.model, self.dt * np.arange(len(outputs)), self.limits
-        courses = {
+        named = {
             name: curves.through(
                 times, np.array([0.0, 1.0]), model.point[name] + np.column_stack([y[:-1], y[1:]])
             )
             for name, y in zip(model.outputs, outputs.T, strict=True)
         }
-        courses |= {n: curves.steps(times, u) for n, u in zip(self.controls, inputs.T, strict=True)}
+        named |= {n: curves.steps(times, u) for n, u in zip(self.controls, inputs.T, strict=True)}
         roles = dict.fromkeys(model.outputs, "state") | dict.fromkeys(self.controls, "control")
         anywhere = (-math.inf, math.inf)
         return Trajectory(
-            {n: Series(roles[n], c, bounds=limits.get(n, anywhere)) for n, c in courses.items()},
+            {n: Series(roles[n], c, bounds=limits.get(n, anywhere)) for n, c in named.items()},
             times,
         )
 
 
 def _active_set(H: np.ndarray, M: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    solver, sides = QpSolver(), np.outer([-np.inf, np.inf], np.ones(len(H) + len(M)))
+    solver, bounds = QpSolver(), np.outer([-np.inf, np.inf], np.ones(len(H) + len(M)))
     matrices = factorize(H, M)
     assert matrices  # the cost has refused a singular H
 
     def solve(g: np.ndarray, b: np.ndarray) -> np.ndarray:
-        sides[1, len(H) :] = b
-        if (found := solver.solve(matrices, g, sides)) is None:
+        bounds[1, len(H) :] = b
+        if (found := solver.solve(matrices, g, bounds)) is None:
             raise StepError("infeasible", "No inputs meet the limits. Relax one of them.")
         return found.x
 

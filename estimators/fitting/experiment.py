@@ -18,6 +18,7 @@ from ...solvers.functions import Evaluator
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, SimulationInputs
 from ...solvers.simulation.sensitivities import ForwardSensitivities
+from ...solvers.simulation.simulate import tabulate_inputs
 from ...solvers.simulation.steady_solver import SteadyStateSolver
 from ...timeseries import curves, names, signals
 from ...timeseries.errors import DataError, SolveError, number
@@ -36,7 +37,7 @@ class Simulator:
         outputs = dynamics.named(measured)
         self.outputs = Evaluator(dynamics.point, outputs)
         self.integrator = Integrator(dynamics, outputs)
-        self.variations = ForwardSensitivities(dynamics, self.by, outputs)
+        self.sensitivities = ForwardSensitivities(dynamics, self.by, outputs)
 
 
 class Experiment:
@@ -76,23 +77,17 @@ class Experiment:
     def _read_inputs(self, inputs: Any, between: str) -> None:
         dynamics = self.dynamics
         varying = dynamics.controls + dynamics.signals
-        courses = by_name(dynamics, inputs, varying, "control or disturbance")
+        given = by_name(dynamics, inputs, varying, "control or disturbance")
         for variable in varying:
             if variable.name in self.table and self.table[variable.name].notna().any():
-                courses[variable.name] = self._signal(variable.name, between)
-            elif variable.role == "control" and variable.name not in courses:
+                given[variable.name] = self._signal(variable.name, between)
+            elif variable.role == "control" and variable.name not in given:
                 raise DataError(
                     f"{self.source} has no values of the control '{variable.name}'. "
                     f"Add its column, or give inputs={{'{variable.name}': signal}}."
                 )
-        self.assumed = [signal.name for signal in dynamics.signals if signal.name not in courses]
-        tables = [
-            signals.tabulate(signals.signal(courses.get(v.name, v.value), v.name), self.end, v.name)
-            for v in varying
-        ]
-        self._inputs = dynamics.with_delays(tables, self.end)
-        variables = dynamics.declared
-        before = {name: each for name, each in courses.items() if variables[name].in_force is None}
+        self.assumed = [signal.name for signal in dynamics.signals if signal.name not in given]
+        self._inputs, before = tabulate_inputs(dynamics, given, self.end)
         self._point = first_point(dynamics, before, self._constants())
 
     def _constants(self) -> dict[str, float]:
@@ -141,7 +136,7 @@ class Experiment:
             else:
                 self._point[k] = number(value, what)
         implied = any(x.implied for x in dynamics.states) and not given
-        self._rest = SteadyStateSolver(dynamics, resting, implied) if resting or implied else None
+        self._steady = SteadyStateSolver(dynamics, resting, implied) if resting or implied else None
 
     def _first(self, name: str) -> float | None:
         values = self.table[name].dropna() if name in self.table else ()
@@ -151,7 +146,7 @@ class Experiment:
         """The model less the data, with NaN in the gaps. Raises `SolveError` if it cannot run."""
         dynamics, integrator, point = self.dynamics, self.simulator.integrator, self._point.copy()
         point[self.simulator.places], point[list(self.free)] = parameters, starts
-        self._start = point = self._rest.solve(point) if self._rest else point
+        self._start = point = self._steady.solve(point) if self._steady else point
         scenario = SimulationInputs(
             self.end, self._inputs, point[dynamics.p], point[: dynamics.z.stop]
         )
@@ -167,17 +162,17 @@ class Experiment:
         self.errors = self._at_the_rows(self.simulator.outputs(run.points)) - self.values
         return self.errors
 
-    def slopes(self) -> np.ndarray:
+    def jacobian(self) -> np.ndarray:
         """The last residuals' derivatives by the parameters, then by the unknown initial states."""
         assert self.run is not None
         simulator, count = self.simulator, self.dynamics.x.stop
         start = np.eye(count, len(simulator.by), len(simulator.places))
-        if self._rest:
-            slopes = self._rest.slopes(self._start)
-            start[self._rest.states] = 0.0
-            start += slopes[:, simulator.by] + slopes[:, :count] @ start
+        if self._steady:
+            jacobian = self._steady.sensitivities(self._start)
+            start[self._steady.states] = 0.0
+            start += jacobian[:, simulator.by] + jacobian[:, :count] @ start
         chosen = [*range(len(simulator.places)), *(len(simulator.places) + k for k in self.free)]
-        return self._at_the_rows(simulator.variations.along(self.run, start)[..., chosen])
+        return self._at_the_rows(simulator.sensitivities.along(self.run, start)[..., chosen])
 
     def _at_the_rows(self, values: np.ndarray) -> np.ndarray:
         assert self.run is not None

@@ -11,6 +11,7 @@ from ...solvers import progress, threads
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.dae.points import by_name
 from ...solvers.dae.translate import read_dynamics
+from ...solvers.functions import finite
 from ...timeseries import names
 from ...timeseries.errors import DataError, ModelError, SolveError, choice, interval, positive, warn
 from ...timeseries.tables.reading import experiments
@@ -103,10 +104,10 @@ def _ranges(dynamics: Dynamics, parameters: Any, bounds: Any, tables: list) -> d
     chosen = names.several(list(parameters) if named else parameters, known, "parameter", aliases)
     given, found = names.by_name(bounds or {}, chosen, "fitted parameter", aliases), {}
     for name in chosen:
-        sides = interval(given.get(name, known[name].free or known[name].bounds), f"'{name}'")
-        if sides[0] == sides[1]:
+        pair = interval(given.get(name, known[name].free or known[name].bounds), f"'{name}'")
+        if pair[0] == pair[1]:
             raise ModelError(f"The bounds of '{name}' are equal. Widen them, or do not fit it.")
-        found[name] = Free(guess=guesses.get(name, known[name].value)).resolve(f"'{name}'", sides)
+        found[name] = Free(guess=guesses.get(name, known[name].value)).resolve(f"'{name}'", pair)
     return found
 
 
@@ -150,13 +151,13 @@ class _LeastSquares:
             self._at, self._residuals = unknowns.copy(), np.concatenate(found)
         return self._residuals
 
-    def slopes(self, unknowns: np.ndarray) -> np.ndarray:
+    def jacobian(self, unknowns: np.ndarray) -> np.ndarray:
         self.residuals(unknowns)
         blocks = []
         for run, part in zip(self.runs, self.parts, strict=True):
             blocks.append(np.zeros((run.seen.sum(), len(unknowns))))
-            blocks[-1][:, np.r_[: self.count, part]] = run.slopes()[run.seen]
-        return np.nan_to_num(np.vstack(blocks), posinf=0.0, neginf=0.0)
+            blocks[-1][:, np.r_[: self.count, part]] = run.jacobian()[run.seen]
+        return finite(np.vstack(blocks))
 
     def solve(self, roots: np.ndarray | None) -> Fit:
         """Without the weights' `roots`, fit and estimate each quantity's noise in turn."""
@@ -168,7 +169,7 @@ class _LeastSquares:
             rows = roots[self.output_of]
             unknowns, converged = self._descend(unknowns, rows)
             errors = rows * self.residuals(unknowns)
-            spread = Spread(rows[:, None] * self.slopes(unknowns), errors)
+            spread = Spread(rows[:, None] * self.jacobian(unknowns), errors)
             if not estimating or len(sizes) == 1:
                 break
             # Exact data must not make a weight infinite.
@@ -185,7 +186,7 @@ class _LeastSquares:
         from scipy.optimize import least_squares
 
         # What starts at zero takes the size that would matter to the outputs.
-        effect = np.abs(rows[:, None] * self.slopes(start)).max(axis=0)
+        effect = np.abs(rows[:, None] * self.jacobian(start)).max(axis=0)
         sizes = np.where(start != 0, np.abs(start), 1 / np.where(effect > 0, effect, 1.0))
 
         def values(moved: np.ndarray) -> np.ndarray:
@@ -197,9 +198,9 @@ class _LeastSquares:
             except SolveError:
                 return np.full(len(rows) + len(start), np.inf)  # so the step is cut
 
-        def slopes(moved: np.ndarray) -> np.ndarray:
+        def jacobian(moved: np.ndarray) -> np.ndarray:
             # A little damping keeps the steps out of directions that change nothing.
-            found = rows[:, None] * self.slopes(values(moved)) * sizes
+            found = rows[:, None] * self.jacobian(values(moved)) * sizes
             lengths = np.linalg.norm(found, axis=0)
             return np.vstack([found, np.diag(1e-6 * np.where(lengths > 0, lengths, 1.0))])
 
@@ -207,7 +208,7 @@ class _LeastSquares:
             found = least_squares(
                 errors,
                 np.ones(len(start)),
-                slopes,
+                jacobian,
                 (self.bounds - start) / sizes + 1,
                 ftol=1e-9,
                 gtol=1e-14,

@@ -20,8 +20,8 @@ def notes(runs: list[Experiment], values: dict, bounds: np.ndarray, spread: Spre
             found.append(f"In {run.source}, time counts from the first row, at {run.origin:.10g}.")
         elif run.times[0] > run.times[-1] / 4:
             found.append(f"In {run.source}, the process starts at 0, well before the first row.")
-    for (name, value), sides, error in zip(values.items(), bounds.T, spread.errors, strict=True):
-        if np.isfinite(error) and np.abs(sides - value).min() < 1e-3 * error:
+    for (name, value), ends, error in zip(values.items(), bounds.T, spread.errors, strict=True):
+        if np.isfinite(error) and np.abs(ends - value).min() < 1e-3 * error:
             found.append(f"{name} is on a bound, so its interval is only a guide.")
     for i, j in zip(*np.nonzero(np.triu(np.abs(spread.correlation) > 0.99, 1)), strict=True):
         if not spread.hidden[[i, j]].any():
@@ -79,7 +79,7 @@ def _missed(runs: list[Experiment], k: int) -> bool:
     errors = [run.errors[run.seen[:, k], k] for run in runs]
     data = np.concatenate([run.values[run.seen[:, k], k] for run in runs])
     squares = sum(each @ each for each in errors)
-    # From row to row, noise changes by twice its own square, and a missed course hardly at all.
+    # From row to row, noise changes by twice its own square, and a missed trajectory hardly at all.
     changes = sum(np.sum(np.diff(each) ** 2) for each in errors)
     large = squares / len(data) > max(data.var() / 4, 1e-10 * np.mean(data**2))
     return bool(len(data) >= 6 * len(runs) and large and changes < squares / 2)

@@ -28,7 +28,7 @@ class Fit:
     """`values`, standard `errors` and 95 % `intervals` by name, and their `correlation`.
 
     `unidentifiable` lists the groups that the data cannot tell apart. For each experiment,
-    `runs` holds the fitted course and `data` the measurements. `rms` is by measured name.
+    `runs` holds the fitted trajectory and `data` the measurements. `rms` is by measured name.
     `doubts` are reasons not to trust the result, which `fit` gives as warnings too.
     """
 
@@ -57,7 +57,7 @@ class Fit:
         return {n: value for n, value in self.values.items() if n in self.runs[0].parameters}
 
     def to_frame(self) -> pd.DataFrame:
-        """The fitted course at each row of the data, with "measured.y" and the `experiment`."""
+        """The fitted trajectory at each row of the data, with "measured.y" and the `experiment`."""
         import pandas as pd
 
         frames = []
@@ -67,7 +67,7 @@ class Fit:
         return pd.concat(frames, ignore_index=True)
 
     def summary(self) -> dict[str, Any]:
-        """The result without its courses, as plain numbers and text."""
+        """The result without its trajectories, as plain numbers and text."""
         plain = (
             "status",
             "values",
@@ -151,22 +151,22 @@ def make_fit(
     unknown = list(values)
     found = np.array([*values.values()])
     measured = runs[0].simulator.measured
-    sides = (found + np.outer([-1, 1], spread.half_widths())).clip(*bounds)
+    ends = (found + np.outer([-1, 1], spread.half_widths())).clip(*bounds)
     data = [pd.DataFrame(run.values, columns=measured).assign(time=run.times) for run in runs]
-    courses = []
+    trajectories = []
     for run in runs:
         assert run.run is not None
-        courses.append(to_trajectory(run.dynamics, run.run, curves.merge(run.times, run.end)))
+        trajectories.append(to_trajectory(run.dynamics, run.run, curves.merge(run.times, run.end)))
     errors = np.vstack([run.errors for run in runs])
     groups = [[unknown[k] for k in group] for group in spread.groups]
     return Fit(
         values=values,
         errors=dict(zip(unknown, spread.errors.tolist(), strict=True)),
-        intervals=dict(zip(unknown, map(tuple, sides.T.tolist()), strict=True)),
+        intervals=dict(zip(unknown, map(tuple, ends.T.tolist()), strict=True)),
         correlation=pd.DataFrame(spread.correlation, unknown, unknown),
         unidentifiable=groups,
         rms=dict(zip(measured, np.sqrt(np.nanmean(errors**2, axis=0)).tolist(), strict=True)),
-        runs=courses,
+        runs=trajectories,
         data=data,
         sources=[run.source for run in runs],
         notes=notes(runs, values, bounds, spread),

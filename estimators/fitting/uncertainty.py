@@ -1,21 +1,21 @@
-"""What the residuals of a least-squares fit, and their slopes, say about its errors."""
+"""What the residuals of a least-squares fit, and their Jacobian, say about its errors."""
 
 import numpy as np
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
 # A direction that moves the residuals this much less than the strongest is hidden in the
-# error of the slopes themselves.
+# error of the Jacobian itself.
 _HIDDEN = 1e-6
 
 
 class Spread:
     """The linearised errors of the unknowns. `groups` lists those that cannot be told apart."""
 
-    def __init__(self, slopes: np.ndarray, residuals: np.ndarray) -> None:
-        lengths = np.linalg.norm(slopes, axis=0)
+    def __init__(self, jacobian: np.ndarray, residuals: np.ndarray) -> None:
+        lengths = np.linalg.norm(jacobian, axis=0)
         lengths[lengths == 0] = 1.0
-        left, values, right = np.linalg.svd(slopes / lengths, full_matrices=False)
+        left, values, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
         told = values > _HIDDEN * values[0]
         self.residuals, self.freedom = residuals, len(residuals) - int(told.sum())
         self._leverage = np.sum(left[:, told] ** 2, axis=1)

@@ -69,13 +69,13 @@ class Equations:
     def weighted(self, coefficients: np.ndarray) -> System:
         """The equations combined so that their errors are independent and of one size."""
         plain = self.plain()
-        doubt = _TRUST * self.correction @ coefficients
-        sources = [self.windows @ sparse.diags_array(doubt), *self._noise_sources(coefficients)]
+        error = _TRUST * self.correction @ coefficients
+        sources = [self.windows @ sparse.diags_array(error), *self._noise_sources(coefficients)]
         effects = sparse.hstack(sources, format="csr")
         covariance = effects @ effects.T
         least = plain.floor / len(self.target) + _PRECISION**2 * covariance.diagonal().max()
         covariance = covariance + (least or 1) * sparse.eye_array(len(self.target))
-        sides = np.column_stack([plain.matrix, self.target, self.windows @ doubt])
+        sides = np.column_stack([plain.matrix, self.target, self.windows @ error])
         sides = _whitened(covariance, sides)
         floor = np.sum(sides[:, -1] ** 2) + _PRECISION**2 * np.sum(sides[:, -2] ** 2)
         return System(sides[:, :-2], sides[:, -2], floor)

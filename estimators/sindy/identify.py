@@ -11,7 +11,7 @@ import numpy as np
 
 from ...models.roles import Control, State
 from ...timeseries.errors import DataError, ModelError, choice, interval, positive, warn, whole
-from ...timeseries.names import assign, listing, members, name_of
+from ...timeseries.names import by_name, listing, members, name_of
 from ...timeseries.tables.reading import experiments
 from . import sparse
 from .equations import Equations
@@ -179,10 +179,7 @@ def _mapping(given: Any, what: str) -> Mapping:
 
 
 def _by_name(given: Any, what: str, known: list[str], kind: str = "state or input") -> dict:
-    spread: dict[str, Any] = {}
-    for name, value in _mapping(given, what).items():
-        spread |= assign(name, value, known, kind)
-    return spread
+    return by_name(_mapping(given, what), known, kind)
 
 
 def _columns(frames: list[pd.DataFrame], names: list[str]) -> list[str]:

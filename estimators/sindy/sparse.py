@@ -67,7 +67,7 @@ def significant(system: System, usable: np.ndarray, method: str) -> np.ndarray:
 
 
 class _Search:
-    """Sets of terms, scored by their sum of squares and a price for each term."""
+    """Sets of terms, scored by their sum of squares and a penalty for each term."""
 
     def __init__(self, system: System, usable: np.ndarray) -> None:
         matrix = system.matrix[:, usable]
@@ -77,12 +77,12 @@ class _Search:
         self.target = sides[:, -1]
         variance = self.target[-1] ** 2 / max(rows - self.count, 1)
         # The largest of n chance effects is about 2 log(n) variances.
-        self.price = max(2 * np.log(rows * len(usable)) * variance, system.floor)
+        self.penalty = max(2 * np.log(rows * len(usable)) * variance, system.floor)
 
     def score(self, support: Support) -> float:
         basis = np.linalg.qr(self.matrix[:, list(support)])[0]
         errors = self.target - basis @ (basis.T @ self.target)
-        return errors @ errors + self.price * len(support)
+        return errors @ errors + self.penalty * len(support)
 
     def by_removal(self) -> Iterable[Support]:
         """From all terms to none, each time without the least significant one."""

@@ -65,7 +65,7 @@ class _GaussNewtonSteps:
 
 
 class MHE(Filter):
-    """The most likely course over the last `window` intervals. It takes `EKF`'s arguments.
+    """The most likely trajectory over the last `window` intervals. It takes `EKF`'s arguments.
 
     `bounds` by name replace the process's own. Earlier samples count through an arrival cost,
     whose weight follows the Kalman filter's recursion. `converged` tells of the last step.

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from ...models.process import Process
 from ...solvers import threads
+from ...solvers.functions import finite
 from ...timeseries import names
 from ...timeseries.errors import ModelError, SolveError, not_negative, number, positive
 from ...timeseries.readings import read_values
@@ -118,7 +119,7 @@ class Filter(Estimator):
         expected, jacobian = (each[seen] for each in self._model.observe(point))
         if not all(np.isfinite(each).all() for each in (expected, jacobian, covariance)):
             raise SolveError(
-                f"The model has no finite outputs or slopes at the estimate of time {point[-1]:g}. "
+                f"The model has no finite outputs or Jacobian at the estimate of time {point[-1]:g}. "
                 "Give a better initial estimate, or use MHE with bounds."
             )
         noise = np.diag(self._variances[seen])
@@ -154,7 +155,7 @@ def _gathered(growth: np.ndarray, spread: np.ndarray, sizes: np.ndarray) -> np.n
 
     Van Loan's exponential would overflow on a fast mode, so a short time is doubled up.
     """
-    count, growth = len(sizes), np.nan_to_num(growth * sizes / sizes[:, None], posinf=0, neginf=0)
+    count, growth = len(sizes), finite(growth * sizes / sizes[:, None])
     doublings = math.ceil(math.log2(max(np.abs(growth).sum(axis=0).max(), 1)))
     block = np.zeros((2 * count, 2 * count))
     block[:count, :count], block[count:, count:] = -growth, growth.T

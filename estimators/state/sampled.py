@@ -10,7 +10,7 @@ from ...models.process import Process
 from ...models.structure import Structure
 from ...solvers.dae.points import by_name
 from ...solvers.dae.translate import Translator
-from ...solvers.functions import Evaluator, column
+from ...solvers.functions import Evaluator, column, finite
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, named_expressions
 from ...solvers.simulation.sensitivities import ForwardSensitivities
@@ -63,7 +63,7 @@ class Sampled:
         """Choose the variables and named expressions that `observe` gives."""
         expressions = self.dynamics.named(outputs)
         self._outputs = Evaluator(self.dynamics.point, expressions)
-        self._variations = ForwardSensitivities(
+        self._sensitivities = ForwardSensitivities(
             self.dynamics, self.places[self.dynamics.x.stop :].tolist(), expressions
         )
 
@@ -82,12 +82,12 @@ class Sampled:
         return point
 
     def _time_scale(self, point: np.ndarray) -> float:
-        rates = np.abs(np.linalg.eigvals(self._own_slopes(point)))
+        rates = np.abs(np.linalg.eigvals(self._state_jacobian(point)))
         return float(1 / np.median(rates[rates > 0])) if rates.any() else 1.0
 
-    def _own_slopes(self, point: np.ndarray) -> np.ndarray:
-        rates = self._variations.slopes(point)[0][:, self.dynamics.x]
-        return np.nan_to_num(rates, posinf=0.0, neginf=0.0)
+    def _state_jacobian(self, point: np.ndarray) -> np.ndarray:
+        rates = self._sensitivities.jacobians(point)[0][:, self.dynamics.x]
+        return finite(rates)
 
     def _read(self, t: float, inputs: Mapping, needed: Sequence[str]) -> dict[str, float]:
         dynamics, found = self.dynamics, {}
@@ -111,13 +111,13 @@ class Sampled:
         for name, value in given.items():
             point[dynamics.index[name]] = value
         if not self._parts:  # collocation damps a fast mode too little on one piece
-            fastest = np.abs(np.linalg.eigvals(self._own_slopes(point))).max()
+            fastest = np.abs(np.linalg.eigvals(self._state_jacobian(point))).max()
             self._parts = 1 if fastest * length < 3 else 4
         span, self.history = span_from(dynamics, self.history, point, t, given, self._parts)
         return span
 
     def simulate(self, point: np.ndarray, span: Span) -> Run:
-        """The course over a span, from the unknowns of a point."""
+        """The trajectory over a span, from the unknowns of a point."""
         known, start = span.known.copy(), point[: self.dynamics.z.stop]
         known[..., self.places] = point[self.places]
         self.sizes = np.maximum(self.sizes, np.abs(point))
@@ -129,12 +129,12 @@ class Sampled:
     def advance(self, point: np.ndarray, span: Span) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The point at the end of a span, and its unknowns' derivatives by those at the start.
 
-        Also the mean slopes of the unknowns' rates, times the span's length.
+        Also the mean Jacobian of the unknowns' rates, times the span's length.
         """
         run, size, count = self.simulate(point, span), len(self.places), self.dynamics.x.stop
-        rates = self._variations.slopes(run.points)[0]
+        rates = self._sensitivities.jacobians(run.points)[0]
         transition, growth = np.eye(size), np.zeros((size, size))
-        for piece in self._variations.transitions(run, rates):
+        for piece in self._sensitivities.transitions(run, rates):
             transition[:count] = piece[-1] @ transition
         growth[:count] = np.einsum("k,j,kjab->ab", np.diff(run.edges), curves.WEIGHTS, rates)
         return run.flat[-1].copy(), transition, growth
@@ -152,7 +152,7 @@ class Sampled:
 
     def observe(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The watched outputs, and their derivatives by the unknowns."""
-        return self._outputs(point), self._variations.slopes(point)[1]
+        return self._outputs(point), self._sensitivities.jacobians(point)[1]
 
     def report(self, point: np.ndarray) -> Readings:
         """States, algebraics, what is estimated and the named expressions, by name."""

@@ -25,8 +25,8 @@ class Span(SimulationInputs):
         if edges is self.cuts:
             return self.known.copy()
         since = self.cuts[0]
-        course = curves.through(self.cuts - since, curves.NODES, self.known)
-        return curves.inside(course, edges - since, curves.NODES)
+        curve = curves.through(self.cuts - since, curves.NODES, self.known)
+        return curves.inside(curve, edges - since, curves.NODES)
 
 
 def span_from(

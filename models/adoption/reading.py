@@ -104,7 +104,7 @@ class Reading:
             arguments["initial"] = value_of(first) if first.is_fixed() else None
         elif item in given or (item.timed and len(fixed) == len(item.points)):
             role = "disturbance"
-            arguments = {"value": given[item] if item in given else self._course(item)}
+            arguments = {"value": given[item] if item in given else self._signal(item)}
         elif not data.is_fixed() and not data.is_continuous():
             raise ModelError(f"'{item.name}' is not continuous. Fix it, or relax its domain.")
         elif not item.timed and id(data) not in self._timeless.equation_of:
@@ -120,7 +120,7 @@ class Reading:
             role = "algebraic"
         self.system.add(Quantity(item.name, role, data, arguments))
 
-    def _course(self, item: Item) -> Any:
+    def _signal(self, item: Item) -> Any:
         """The signal of a fixed variable or of a Param."""
         values = {t: value_of(data) for t, data in item.points.items()}
         component, start = item.last.parent_component(), self.survey.first
@@ -128,12 +128,12 @@ class Reading:
         if rule and (position := names.time_position(component)) is not None:
             rest = names.split_index(item.last)[0]
 
-            def course(time: float) -> float:
+            def signal(time: float) -> float:
                 index = (*rest[:position], start + time, *rest[position:])
                 return pyo.value(rule(component.parent_block(), index if rest else index[0]))
 
-            if all(course(t - start) == value for t, value in values.items()):
-                return course
+            if all(signal(t - start) == value for t, value in values.items()):
+                return signal
         if len(set(values.values())) > 1:
             raise ModelError(
                 f"'{item.name}' is fixed at values that differ, and what lies between them is not "

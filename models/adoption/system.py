@@ -84,8 +84,8 @@ class System:
             self.equations[f"{each.name} (constant) (differentiated)"] = self._rate(each) == 0
         moving = self.used(residual, "state", "algebraic")
         by = [each.data for each in moving] + [self.time]
-        slopes = differentiate(residual, wrt_list=by, mode="reverse_symbolic")
-        return sum(s * r for s, r in zip(slopes, [*map(self._rate, moving), 1], strict=True)) == 0
+        gradient = differentiate(residual, wrt_list=by, mode="reverse_symbolic")
+        return sum(s * r for s, r in zip(gradient, [*map(self._rate, moving), 1], strict=True)) == 0
 
     def _rate(self, quantity: Quantity) -> Any:
         if quantity.rate is None:

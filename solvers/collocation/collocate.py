@@ -154,7 +154,7 @@ class Collocator:
         return self._rescue(*(evaluable or failed)[0])
 
     def _leave_saddle(self, iterate: Iterate, guess: Run, scales: Scales) -> Iterate:
-        """IPOPT stops wherever the slope is zero. If that is at the guess, try beside it."""
+        """IPOPT stops wherever the gradient is zero. If that is at the guess, try beside it."""
         problem, sign = self.problem, self.problem.sign
         if not unmoved(problem, guess, iterate.answer.run, scales.sizes):
             return iterate

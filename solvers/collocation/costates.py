@@ -32,10 +32,10 @@ def adjoints(
         times, amounts = (np.concatenate(each) for each in zip(*effects, strict=True))
         element = np.where(times > 1, mesh.elements, np.searchsorted(mesh.edges[1:-1], times))
         later = sign * np.bincount(element, amounts, mesh.elements + 1)[::-1].cumsum()[::-1]
-        course = curves.through(
+        curve = curves.through(
             edges, np.array([0.0, 1.0]), np.column_stack([later[:-1], later[1:]])
         )
-        series[f"sensitivity.{name}"], totals[name] = Series("sensitivity", course), float(later[0])
+        series[f"sensitivity.{name}"], totals[name] = Series("sensitivity", curve), float(later[0])
     starts = sign * iterate.gradient[0, 0, dynamics.x]
     totals |= {
         f"{x.name}(0)": float(starts[k]) for k, x in enumerate(dynamics.states) if not x.free

@@ -8,6 +8,7 @@ import numpy as np
 from ...formulations.mesh import Mesh
 from ...formulations.moves import move_bounds, move_pairs, move_scales
 from ...timeseries import curves
+from ..functions import finite
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import Result
 from ..problem.answer import Answer, with_costs
@@ -211,11 +212,11 @@ class Segment:
         """Decisions that are at least as large as the arguments' absolute values."""
         nlp, end = self.nlp, self.guess_end
         inputs = (nlp.gather() @ nlp.variables.start + nlp.offsets)[places[:, arguments.used]]
-        values = np.nan_to_num(np.abs(arguments.value(inputs.T).full().T), posinf=0.0)
-        slopes = np.nan_to_num(
-            np.abs(arguments.jacobian(inputs[len(inputs) // 2]).full()), posinf=0.0
+        values = finite(np.abs(arguments.value(inputs.T).full().T))
+        jacobian = finite(np.abs(arguments.jacobian(inputs[len(inputs) // 2]).full()))
+        size = (
+            values.max(axis=0) + jacobian @ np.append(self.scales.spreads, end)[arguments.varying]
         )
-        size = values.max(axis=0) + slopes @ np.append(self.scales.spreads, end)[arguments.varying]
         size = np.where(size > 0, size, 1.0)
         sizes = self._chosen(-np.inf, np.inf, values + 1e-3 * size, size)
         for sign in (1.0, -1.0):
@@ -299,7 +300,7 @@ class Segment:
             self.nlp.add(self.source.move_rate, places, rows[:, None], 1.0)
 
     def read(self, result: Result) -> Iterate:
-        """IPOPT's decisions as a course of the process."""
+        """IPOPT's decisions as a trajectory of the process."""
         mesh, dynamics, problem = self.mesh, self.dynamics, self.problem
         values = (self.nlp.gather() @ result.decisions + self.nlp.offsets)[self.places]
         points, end = values[..., :-1], float(values[0, 0, -1])
@@ -319,10 +320,10 @@ class Segment:
             end, inputs, points[0, 0, dynamics.p], points[0, 0, unknowns]
         )
         pieces = scenario.edges(edges)
-        course = scenario.points(dynamics, pieces)
+        dense = scenario.points(dynamics, pieces)
         solved = curves.through(edges, mesh.nodes, points[..., unknowns])
-        course[..., unknowns] = curves.inside(solved, pieces, curves.NODES)
-        run = Run(scenario, pieces, course)
+        dense[..., unknowns] = curves.inside(solved, pieces, curves.NODES)
+        run = Run(scenario, pieces, dense)
         answer = Answer(run, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions))
         totals = element_costs(problem, mesh, points).sum(axis=0)
         size = {

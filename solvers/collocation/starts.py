@@ -1,4 +1,4 @@
-"""Courses of the process to start an optimisation from, the most promising first."""
+"""Trajectories of the process to start an optimisation from, the most promising first."""
 
 from collections.abc import Iterator
 
@@ -22,7 +22,7 @@ def first_guess(problem: ContinuousOcp, samples: np.ndarray) -> tuple[Run, np.nd
 def given_start(problem: ContinuousOcp) -> tuple[str, Run] | None:
     """The caller's guess if it has states, with a simulation for those that it lacks."""
     dynamics = problem.dynamics
-    given = {k: course for k, course in problem.guess.items() if k < dynamics.z.stop}
+    given = {k: curve for k, curve in problem.guess.items() if k < dynamics.z.stop}
     if not given:
         return None
     scenario = guessed_inputs(problem)
@@ -30,8 +30,8 @@ def given_start(problem: ContinuousOcp) -> tuple[str, Run] | None:
     rest = _held(problem, rest.scenario) if rest.failure else rest
     edges = curves.merge(np.concatenate([rest.edges, *(c.x for c in given.values())]), scenario.end)
     points = rest.at(edges, curves.NODES)
-    for k, course in given.items():
-        points[..., k] = curves.inside(course, edges, curves.NODES)
+    for k, curve in given.items():
+        points[..., k] = curves.inside(curve, edges, curves.NODES)
     points[0, 0, dynamics.x] = scenario.start[dynamics.x]
     return "the given guess", Run(rest.scenario, edges, points)
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from scipy.linalg import lapack
 
-from ..functions import Evaluator
+from ..functions import Evaluator, Jacobian
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import run_ipopt
 from .dynamics import Dynamics
@@ -62,11 +62,11 @@ class RootFinder:
         point[unknown] = run_ipopt(nlp, {"tol": 1e-10, "max_iter": 200}).decisions
 
     def _row_sizes(self, point: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        rows = self._slopes(point[None]) @ sizes
+        rows = self._jacobian(point[None]) @ sizes
         return np.where(rows > 0, rows, 1.0)
 
     @cached_property
-    def _slopes(self) -> AbsoluteJacobian:
+    def _jacobian(self) -> AbsoluteJacobian:
         return AbsoluteJacobian(self.dynamics.point, self.residuals)
 
     @cached_property
@@ -86,31 +86,27 @@ class AlgebraicSolver:
     def __call__(self, point: np.ndarray, end: float, near: Any = None) -> np.ndarray | None:
         """The point with them, or None. Given the sizes that they are `near` in, it is quick."""
         reduced, point = self._reduced, point.copy()
-        roots, work = point[reduced.kept], np.empty((3, len(reduced.kept)))
-        quick = reduced.kept and near is not None
-        if not (
-            quick and damped_newton(self._factor, self._correct, (point.copy(), near), roots, work)
-        ):
-            if (found := self._roots(point, end)) is None:
-                return None
-            roots = found
+        roots: Any = point[reduced.kept]
+        work = np.empty((3, len(roots)))
+        quick, given = reduced.kept and near is not None, (point.copy(), near)
+        quick = quick and damped_newton(self._factor, self._correct, given, roots, work)
+        if not quick and (roots := self._roots(point, end)) is None:
+            return None
         point[reduced.kept] = roots
         reduced.fill(point)
         return point if np.isfinite(point).all() else None
 
     @cached_property
-    def _linearise(self) -> Evaluator:
-        algebra = self._reduced.algebra
-        jacobian = ca.jacobian(algebra, self._point[self._reduced.kept])
-        return Evaluator(self._point, ca.vertcat(jacobian.T, algebra.T))
+    def _functions(self) -> tuple[Evaluator, Jacobian]:
+        algebra, kept = self._reduced.algebra, self._reduced.kept
+        return Evaluator(self._point, algebra), Jacobian(self._point, algebra, kept)
 
     def _factor(self, given: tuple, roots: np.ndarray) -> None:
-        self._lu = lapack.dgetrf(self._evaluate(given[0], roots)[:, :-1])[:2]
+        given[0][self._reduced.kept] = roots
+        self._lu = lapack.dgetrf(self._functions[1](given[0]))[:2]
 
     def _correct(self, given: tuple, roots: np.ndarray, step: np.ndarray) -> float:
-        step[:] = lapack.dgetrs(*self._lu, -self._evaluate(given[0], roots)[:, -1])[0]
-        return np.abs(step / given[1][self._reduced.kept]).max() / 1e-9
-
-    def _evaluate(self, point: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        point[self._reduced.kept] = roots
-        return self._linearise(point).reshape(len(roots), -1)
+        (point, sizes), kept = given, self._reduced.kept
+        point[kept] = roots
+        step[:] = lapack.dgetrs(*self._lu, -self._functions[0](point))[0]
+        return np.abs(step / sizes[kept]).max() / 1e-9

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.names import listing
-from ..functions import Evaluator, column
+from ..functions import Evaluator, column, finite
 from .dynamics import Dynamics
 
 
@@ -50,7 +50,7 @@ def explain_stop(dynamics: Dynamics, point: np.ndarray, width: float, flag: str)
     rates = Evaluator(dynamics.point, dynamics.ode)(point)
     ahead = np.tile(point, (3, 1))
     for row, step in zip(ahead[1:], (width, 100 * width), strict=True):
-        row[dynamics.x] += step * np.nan_to_num(rates, posinf=0.0, neginf=0.0)
+        row[dynamics.x] += step * finite(rates)
         row[dynamics.t] += step
     filled = ahead.copy()
     reduced.fill(filled)

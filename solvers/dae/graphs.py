@@ -1,21 +1,30 @@
 """What can be learnt from the form of CasADi expressions, by replaying their operations."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from ...timeseries.errors import ModelError
 from ..functions import column
 from .dynamics import Dynamics
 
 Range = tuple[float, float]
 _ANY = (-math.inf, math.inf)
+# Asked to apply any other operation, CasADi returns zero.
+_NAMES = """assign add sub mul div neg sq twice inv pow constpow floor ceil fmin fmax lt le eq ne not
+    and or sign if_else_zero exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh
+    atanh fabs copysign erf erfinv atan2 hypot log1p expm1 fmod remainder"""
+_ARITHMETIC = {getattr(ca, f"OP_{name.upper()}") for name in _NAMES.split()}
 
 
-def replay(function: ca.Function, inputs: Sequence, constant: Callable, apply: Callable) -> list:
-    """A function's outputs, with `apply(operation, *operands)` in place of its arithmetic."""
+def replay(function: ca.Function, load: Callable, constant: Callable, apply: Callable) -> list:
+    """A function's outputs, with `apply(operation, *operands)` in place of its arithmetic.
+
+    `load(argument, entry)` gives an input. Raises `ModelError` for what is not arithmetic.
+    """
     slots: dict[int, Any] = {}
     outputs = {}
     for k in range(function.n_instructions()):
@@ -26,9 +35,11 @@ def replay(function: ca.Function, inputs: Sequence, constant: Callable, apply: C
         elif operation == ca.OP_CONST:
             slots[targets[0]] = constant(function.instruction_constant(k))
         elif operation == ca.OP_INPUT:
-            slots[targets[0]] = inputs[sources[1]]
-        else:
+            slots[targets[0]] = load(*sources)
+        elif operation in _ARITHMETIC:
             slots[targets[0]] = apply(operation, *[slots[source] for source in sources])
+        else:
+            raise ModelError(f"CasADi's operation {operation} is not known. Write it out instead.")
     return [outputs[k] for k in range(len(outputs))]
 
 
@@ -50,7 +61,7 @@ def lift_abs(
         return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
 
     function = ca.Function("lift", [point], [ca.densify(expression)])
-    (lifted,) = replay(function, ca.vertsplit(point), ca.SX, apply)
+    (lifted,) = replay(function, lambda _, k: point[k], ca.SX, apply)
     symbols, kept = column([symbol for symbol, _ in pairs]), []
     chosen = column([point[np.flatnonzero(varying).tolist(), :], symbols])
     for symbol, argument in reversed(pairs):
@@ -88,7 +99,9 @@ def never_negative(dynamics: Dynamics, given: np.ndarray) -> np.ndarray:
         before = found.sum()
         for k in np.flatnonzero(found).tolist():
             ranges[k] = (0.0, 0.0)
-            found[k] = replay(rates[k], ranges, lambda c: (c, c), _range_of)[0][0] >= 0
+            found[k] = (
+                replay(rates[k], lambda _, j: ranges[j], lambda c: (c, c), _range_of)[0][0] >= 0
+            )
             ranges[k] = (0.0, math.inf) if found[k] else _ANY
         if found.sum() == before:
             return found

@@ -73,13 +73,13 @@ def solve_linear(unknowns: ca.SX, residuals: ca.SX) -> ca.SX | None:
     count = unknowns.numel()
     if count > _LARGEST_LOOP or has_kinks(column(ca.symvar(residuals)), residuals):
         return None
-    slopes = ca.jacobian(residuals, unknowns)
-    if ca.depends_on(slopes, unknowns) or (count > 1 and ca.symvar(slopes)):
+    jacobian = ca.jacobian(residuals, unknowns)
+    if ca.depends_on(jacobian, unknowns) or (count > 1 and ca.symvar(jacobian)):
         return None
     rest = -ca.substitute(residuals, unknowns, ca.SX.zeros(count))
     if count == 1:  # the slope is not zero, or the DAE's index would be above one
-        return rest / slopes
-    matrix = ca.evalf(slopes).full()
+        return rest / jacobian
+    matrix = ca.evalf(jacobian).full()
     if not np.isfinite(matrix).all() or np.linalg.matrix_rank(matrix) < count:
         return None
     order, *triangles = linalg.lu(matrix, p_indices=True)

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ..functions import Evaluator, column
+from ..functions import Evaluator, column, finite
 from .dynamics import Dynamics
 
 _SAMPLES = 31
@@ -21,12 +21,12 @@ class AbsoluteJacobian:
     def __call__(self, points: np.ndarray) -> sparse.csr_array:
         """The absolute Jacobian; its median over time, which a singular instant cannot sway."""
         step = max(1, len(points) // _SAMPLES)
-        values = np.nan_to_num(np.abs(self._evaluate(points[::step])), posinf=0.0)
+        values = finite(np.abs(self._evaluate(points[::step])))
         return sparse.csr_array((np.median(values, axis=0), self._where), shape=self._shape)
 
 
 class Sizes:
-    """Finds the size of each entry of the point from a course of the process."""
+    """Finds the size of each entry of the point from a trajectory of the process."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
@@ -41,7 +41,7 @@ class Sizes:
     ) -> np.ndarray:
         """The largest value of each entry. One that stays zero takes its size from elsewhere."""
         dynamics, unknowns = self.dynamics, slice(0, self.dynamics.z.stop)
-        seen = np.abs(np.nan_to_num(points, posinf=0.0, neginf=0.0)).max(axis=0)
+        seen = np.abs(finite(points)).max(axis=0)
         seen[dynamics.t], seen[dynamics.reduced.zero] = end, 0.0
         if known is None:
             # Before any solution, the user's word counts for more than the guess.
@@ -84,9 +84,9 @@ class Sizes:
         if z.start == z.stop:
             return np.zeros(x.stop)
         paired = jacobian[x.stop + self.dynamics.reduced.paired]
-        slopes = paired[:, z].diagonal()
+        diagonal = paired[:, z].diagonal()
         through = jacobian[x, z].multiply(paired[:, x].T)
-        return through @ np.divide(1.0, slopes, out=np.zeros(len(slopes)), where=slopes > 0)
+        return through @ np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
 
 
 def spreads(points: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ def to_point(grid: Grid, scenario: SimulationInputs, states: int) -> np.ndarray:
     """The point on equal pieces that is nearest to a scenario."""
     knots = np.linspace(0, 1, grid.pieces + 1)
     at = knots if grid.points > grid.pieces else (knots[1:] + knots[:-1]) / 2
-    values = [course(at * scenario.end) for course in scenario.inputs[: grid.controls]]
+    values = [curve(at * scenario.end) for curve in scenario.inputs[: grid.controls]]
     parts = [*values, *[knots] * grid.controls, [scenario.end], scenario.parameters]
     return np.clip(np.concatenate([*parts, scenario.start[:states]]), grid.lower, grid.upper)
 

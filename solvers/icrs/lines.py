@@ -9,7 +9,7 @@ from ...timeseries import curves
 from ..problem.answer import Answer
 from ..simulation.runs import Run
 from .grid import Grid, knots_of, values_of
-from .trials import BEST, FEASIBLE, PRICE, STATE, TRIAL, Search
+from .trials import BEST, FEASIBLE, PENALTY, STATE, TRIAL, Search
 
 
 def new_search(grid: Grid, point: np.ndarray, scales: np.ndarray) -> Search:
@@ -64,10 +64,10 @@ class Line:
         cost, *excesses = (self.search.outcomes[BEST] * self.search.scales / scales).tolist()
         # The published method marks a feasible point by a violation of exactly zero.
         violation = max(0.0, *excesses) if self.violation else 0.0
-        return violation > FEASIBLE, cost + PRICE * violation
+        return violation > FEASIBLE, cost + PENALTY * violation
 
     def answer(self, run: Run) -> Answer:
-        """The best point, whose course is `run`, as an answer."""
+        """The best point, whose trajectory is `run`, as an answer."""
         grid, end = self.grid, run.scenario.end
         knots = knots_of(grid, self.point)
         edges = curves.merge(knots.ravel() * end, end)

@@ -19,6 +19,7 @@ from numba.extending import intrinsic, overload, register_jitable
 
 from ...formulations import moves
 from ..dae import newton
+from ..dae.graphs import replay
 from . import adaptive, paper, shooting, steppers, trials
 
 # A longer function would take minutes to compile.
@@ -121,25 +122,20 @@ def _compile(text: str) -> Any:
 
 
 def _emit(function: ca.Function, context: Any, builder: Any, given: tuple) -> Any:
-    slots: dict[int, Any] = {}
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
-        sources, targets = function.instruction_input(k), function.instruction_output(k)
-        if operation == ca.OP_OUTPUT:
-            builder.store(slots[sources[0]], builder.gep(given[3], [ir.IntType(64)(targets[1])]))
-        elif operation == ca.OP_CONST:
-            slots[targets[0]] = _DOUBLE(function.instruction_constant(k))
-        elif operation == ca.OP_INPUT and sources[0] == 0:
-            slots[targets[0]] = given[0]
-        elif operation == ca.OP_INPUT:
-            place = builder.gep(given[sources[0]], [ir.IntType(64)(sources[1])])
-            slots[targets[0]] = builder.load(place)
-        elif operation in _LIBRARY:
-            signature = types.float64(*[types.float64] * len(sources))
-            lowered = context.get_function(_LIBRARY[operation], signature)
-            slots[targets[0]] = lowered(builder, [slots[source] for source in sources])
-        else:
-            slots[targets[0]] = _PLAIN[operation](builder, *[slots[source] for source in sources])
+    def place(argument: int, k: int) -> Any:
+        return builder.gep(given[argument], [ir.IntType(64)(k)])
+
+    def load(argument: int, k: int) -> Any:
+        return builder.load(place(argument, k)) if argument else given[0]
+
+    def apply(operation: int, *operands: Any) -> Any:
+        if operation in _PLAIN:
+            return _PLAIN[operation](builder, *operands)
+        signature = types.float64(*[types.float64] * len(operands))
+        return context.get_function(_LIBRARY[operation], signature)(builder, operands)
+
+    for k, output in enumerate(replay(function, load, _DOUBLE, apply)):
+        builder.store(output, place(3, k))
     return context.get_dummy_value()
 
 

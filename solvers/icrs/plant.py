@@ -41,14 +41,14 @@ class Plant:
             settings.rules,
         )
         # Each finite bound of a constraint: its index, 1 above or -1 below, and the bound.
-        sides = [
+        bounds = [
             (k, sign, bound)
             for k, each in enumerate(problem.all_constraints)
             for sign, bound in zip((-1, 1), each.bounds, strict=True)
             if np.isfinite(bound) and each.variable not in problem.dynamics.controls
         ]
-        self.paths = [side for side in sides if problem.all_constraints[side[0]].over == "path"]
-        self.others = [side for side in sides if side not in self.paths]
+        self.paths = [each for each in bounds if problem.all_constraints[each[0]].over == "path"]
+        self.others = [each for each in bounds if each not in self.paths]
         self.held = held_intervals(problem)
         self.stops = np.linspace(0, 1, (self.held or (_CELLS if self.paths else 1)) + 1)[1:]
         self.fallback: str | None = None

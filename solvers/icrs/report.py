@@ -92,12 +92,12 @@ def statistics(searcher: Searcher, line: Line) -> dict[str, Any]:
 
 
 def trace(searcher: Searcher, line: Line) -> Answer:
-    """A line's best point with the costs and the course that the search's own integrator gives."""
+    """A line's best point with the costs and the trajectory that the search's own integrator gives."""
     problem, plant = searcher.problem, searcher.plant
     scenario = plant.scenario(line.grid, line.point, searcher.start[problem.dynamics.z])
     searcher.probe(line.shot, line.grid, line.point, plant.stops)
     totals = line.shot.costs.copy()
-    # CVODES only says where the course needs pieces; it must not supply what it is to check.
+    # CVODES only says where the trajectory needs pieces; it must not supply what it is to check.
     run = problem.integrator.explore(scenario)
     if plant.fallback:
         run = run if not run.failure else line.shot.run

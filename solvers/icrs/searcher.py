@@ -179,7 +179,7 @@ class Searcher:
                 return
 
     def _rescale(self, line: Line) -> None:
-        """Measure errors and violations as the check will: by the best course so far."""
+        """Measure errors and violations as the check will: by the best trajectory so far."""
         scenario = self.plant.scenario(line.grid, line.point, self.start[self.problem.dynamics.z])
         run = self.problem.integrator.sketch(scenario)
         if not run.failure:

@@ -11,7 +11,7 @@ from .grid import Grid
 # A point counts as feasible below this relative violation, well under what the check allows.
 FEASIBLE = 2e-4
 # Among feasible points, a violation counts this many times as much as the relative objective.
-PRICE = 100.0
+PENALTY = 100.0
 
 STATE = np.dtype(
     (
@@ -73,7 +73,7 @@ def attempt(shot: Any, grid: Grid, search: Search, row: int) -> float:
 
 def keep_if_best(search: Search, row: int, violation: float) -> None:
     """Keep a row as the best if it is nearer to feasible, or is feasible and better."""
-    state, score = search.state[0], search.outcomes[row, 0] + PRICE * violation
+    state, score = search.state[0], search.outcomes[row, 0] + PENALTY * violation
     if (
         violation < state.violation
         if state.violation > FEASIBLE

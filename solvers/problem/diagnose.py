@@ -19,7 +19,7 @@ from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
 from ..dae.points import first_point
 from ..dae.translate import Translator
-from ..functions import column
+from ..functions import Jacobian, column, finite
 from ..problem.guess import guessed_inputs
 from ..simulation.integrator import Integrator
 from ..simulation.steady import start_steady
@@ -154,14 +154,13 @@ def _examine_numbers(dynamics: Dynamics, report: Diagnosis) -> None:
             "The algebraic equations have no solution near the guesses at the initial state. "
             "Give better guesses, and check the initial values."
         )
-    slopes = ca.jacobian(column([dynamics.ode, dynamics.algebra]), dynamics.point)
-    jacobian = ca.Function("slopes", [dynamics.point], [slopes])(point).full()
-    jacobian = np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)
+    rates = column([dynamics.ode, dynamics.algebra])
+    jacobian = finite(Jacobian(dynamics.point, rates)(point))
     sizes = integrator.sizes(point[None], 1.0)
     if _examine_algebra(dynamics, jacobian * sizes, report) and solved is not None:
         _examine_modes(dynamics, jacobian, report)
     for k, control in enumerate(dynamics.controls, dynamics.u.start):
-        if not slopes[:, k].nnz() and k not in dynamics.sources:
+        if not ca.depends_on(rates, dynamics.point[k]) and k not in dynamics.sources:
             report.notes.append(f"The control '{control.name}' is in no equation.")
 
 

@@ -22,24 +22,24 @@ def with_guess(problem: ContinuousOcp, given: Trajectory | Mapping) -> Continuou
     free = [parameter for parameter in dynamics.parameters if parameter.free]
     if isinstance(given, Trajectory):
         end = min(max(given.final_time, horizon.lower), horizon.upper)
-        courses = {name: _stretched(series.curve, end) for name, series in given.series.items()}
+        named = {name: _stretched(series.curve, end) for name, series in given.series.items()}
         values = dict(given.parameters)
-        if not any(v.name in courses or v.name in values for v in [*varying, *free]):
+        if not any(v.name in named or v.name in values for v in [*varying, *free]):
             raise ModelError(
                 f"The guess has none of {listing([variable.name for variable in varying])}. "
                 "Give a solution or a simulation of the same process."
             )
     elif isinstance(given, Mapping):
-        values, courses = by_name(dynamics, given, [*varying, *free], "variable to guess"), {}
+        values, named = by_name(dynamics, given, [*varying, *free], "variable to guess"), {}
         for name, value in values.items():
             what = f"The guess of '{name}'"
-            courses[name] = signals.tabulate(signals.signal(value, what), end, what)
+            named[name] = signals.tabulate(signals.signal(value, what), end, what)
     else:
         raise ModelError(
             f"The guess is a {type(given).__name__}. Give a solution, a simulation, "
             "or a dictionary such as {'u': 0.5}."
         )
-    found = {k: courses[v.name] for k, v in enumerate(varying) if v.name in courses}
+    found = {k: named[v.name] for k, v in enumerate(varying) if v.name in named}
     first = {
         k: np.clip(number(values[p.name], f"The guess of '{p.name}'"), *p.free)
         for k, p in enumerate(dynamics.parameters, dynamics.p.start)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...formulations.moves import move_cost
 from ..dae.sizes import AbsoluteJacobian, spreads
+from ..functions import finite
 from ..simulation.runs import Run
 from .answer import Answer, cost_shares
 from .ocp import ContinuousOcp, bodies
@@ -14,7 +15,7 @@ from .ocp import ContinuousOcp, bodies
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """Sizes found from one course of the process."""
+    """Sizes found from one trajectory of the process."""
 
     sizes: np.ndarray  # of each entry of the point
     spreads: np.ndarray  # how much each entry varies
@@ -112,7 +113,7 @@ class Scaler:
 
     def _constraints(self, run: Run, moved: np.ndarray) -> np.ndarray:
         problem = self.problem
-        values = np.nan_to_num(problem.evaluate_constraints(run.flat), posinf=0.0, neginf=0.0)
+        values = finite(problem.evaluate_constraints(run.flat))
         throughout, at_end = self._bodies(run.flat), self._bodies(run.flat[-1:])
         over = np.array([constraint.over for constraint in problem.all_constraints])
         path = np.maximum(np.ptp(values, axis=0), throughout @ moved)

@@ -4,6 +4,7 @@ import contextlib
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import casadi as ca
 import numpy as np
@@ -13,7 +14,7 @@ from ..dae.algebraics import AlgebraicSolver
 from ..dae.dynamics import Dynamics
 from ..dae.faults import explain_stop
 from ..dae.sizes import Sizes
-from ..functions import Evaluator, column
+from ..functions import Evaluator, column, finite
 from .runs import Run, SimulationInputs
 from .stepper import Stepper
 
@@ -42,7 +43,7 @@ class Integrator:
         self._watched = Evaluator(dynamics.point, column([dynamics.point[: self._count], watched]))
         # Implicit derivatives are shown to nobody, unless they are watched.
         self._implicit = [k for k, v in enumerate(dynamics.variables) if v.role == "derivative"]
-        self._steppers: dict[float, Stepper] = {}
+        self._stepper = cache(partial(Stepper, dynamics))  # one for each tolerance
 
     def run(
         self,
@@ -60,40 +61,28 @@ class Integrator:
         if restarts is not None:
             firsts = np.searchsorted(curves.locate(edges, pieces), np.arange(len(restarts)))
             resets = dict(zip(firsts.tolist(), restarts, strict=True))
-        with _quiet():
-            return self._resolve(task, self._march(task, pieces, resets))
+        return self._resolve(task, self._march(task, pieces, resets))
 
     def explore(self, scenario: SimulationInputs) -> Run:
         """Integrate over a scenario of unknown sizes, whose algebraics are guesses."""
-        with _quiet():
-            return self._resolve(
-                *self._find_sizes(self._stepper(TOLERANCE), scenario, _LEAST_PIECES)
-            )
+        return self._resolve(*self._find_sizes(self._stepper(TOLERANCE), scenario, _LEAST_PIECES))
 
     def sketch(self, scenario: SimulationInputs, pieces: int = _LEAST_PIECES) -> Run:
         """As `explore`, but only as accurately as a guess needs."""
-        with _quiet():
-            return self._find_sizes(self._stepper(1e-6), scenario, pieces)[1]
+        return self._find_sizes(self._stepper(1e-6), scenario, pieces)[1]
 
     def quick(
         self, scenario: SimulationInputs, edges: np.ndarray, sizes: np.ndarray, tolerance: float
     ) -> Run:
-        """As `run`, to a `tolerance` and in few pieces, which may not describe the course well."""
+        """As `run`, to a `tolerance` and in few pieces, which may not describe the trajectory well."""
         task = _Task(self._stepper(tolerance), scenario, sizes)
-        with _quiet():
-            return self._march(task, _pieces(scenario, edges, 8), {})
+        return self._march(task, _pieces(scenario, edges, 8), {})
 
     def advance(
         self, scenario: SimulationInputs, edges: np.ndarray, state: np.ndarray, sizes: np.ndarray
     ) -> Run:
         """Integrate over some pieces of a scenario, from x and z as in `state`."""
-        with _quiet():
-            return self._march(_Task(self._stepper(TOLERANCE), scenario, sizes), edges, {0: state})
-
-    def _stepper(self, tolerance: float) -> Stepper:
-        if tolerance not in self._steppers:
-            self._steppers[tolerance] = Stepper(self.dynamics, tolerance)
-        return self._steppers[tolerance]
+        return self._march(_Task(self._stepper(TOLERANCE), scenario, sizes), edges, {0: state})
 
     def _find_sizes(
         self, stepper: Stepper, scenario: SimulationInputs, pieces: int
@@ -127,12 +116,14 @@ class Integrator:
         # While a state grows from a tiny seed, an error that is small for its size is not small.
         start = np.abs(state[self.dynamics.x])
         seeds = np.flatnonzero((start > 0) & (start < 1e-3 * sizes[self.dynamics.x]) & (depth == 0))
-        reached, done = [edges[:1]], [points[:0]]
+        reached, done, quiet = [edges[:1]], [points[:0]], contextlib.redirect_stderr(io.StringIO())
         for k, piece in enumerate(points):
             piece[:, : self._count] = state = resets.get(k, state)
             if seeds.size:
                 sizes[seeds] = np.clip(np.abs(state[seeds]), start[seeds], task.sizes[seeds])
-            flag = self._step(task, piece, arguments[k], sizes)
+            # SUNDIALS reports each failed attempt, including those that we recover from.
+            with quiet:
+                flag = self._step(task, piece, arguments[k], sizes)
             part = Run(task.scenario, edges[k : k + 2], piece[None])
             if flag and depth < task.stepper.depth:
                 part = self._march(task, curves.subdivide(part.edges, 8), {0: state}, depth + 1)
@@ -186,10 +177,9 @@ class Integrator:
             noise = np.median(np.abs(self._watched(shaken) - values), axis=1)
             noise[:, : self._count] = np.fmax(noise[:, : self._count], errors.max(axis=1))
             noise[:, self._implicit] = np.inf
-            finite = np.where(np.isfinite(values), values, 0.0)
             # A run that failed may have blown up at its end, which must not excuse the rest.
-            span = np.ptp(finite, axis=1 if run.failure else (0, 1))
-            allowed = _RESOLUTION * span + noise + 1e-12 * np.abs(finite[:, 0])
+            span = np.ptp(finite(values), axis=1 if run.failure else (0, 1))
+            allowed = _RESOLUTION * span + noise + 1e-12 * np.abs(finite(values[:, 0]))
             return np.any(curves.roughness(values.transpose(0, 2, 1)) > allowed, axis=1)
 
 
@@ -197,8 +187,3 @@ def _pieces(scenario: SimulationInputs, wanted: np.ndarray, least: int) -> np.nd
     edges = scenario.edges(wanted)
     parts = np.ceil(np.diff(edges) * least / scenario.end * (1 - 1e-9)).astype(int)
     return curves.subdivide(edges, parts)
-
-
-def _quiet() -> contextlib.AbstractContextManager:
-    # SUNDIALS reports each failed attempt, including those that we recover from.
-    return contextlib.redirect_stderr(io.StringIO())

@@ -146,11 +146,11 @@ def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> Linear
     shown = names.several(states if outputs is None else outputs, known, "output", dynamics.aliases)
     inputs, observed = range(dynamics.u.start, dynamics.w.stop), dynamics.named(shown)
     with _designing("Linearise about another point"):
-        slopes = map(
-            np.asarray_chkfinite, ForwardSensitivities(dynamics, inputs, observed).slopes(point)
+        jacobians = map(
+            np.asarray_chkfinite, ForwardSensitivities(dynamics, inputs, observed).jacobians(point)
         )
         cuts = np.cumsum([len(states), len(controls)])
-        (A, B, F), (C, D, G) = (np.hsplit(each, cuts) for each in slopes)
+        (A, B, F), (C, D, G) = (np.hsplit(each, cuts) for each in jacobians)
     drift = Evaluator(dynamics.point, dynamics.ode)(point)
     at = {v.name: float(point[k]) for k, v in enumerate(dynamics.variables[: dynamics.w.stop])}
     at |= zip(shown, Evaluator(dynamics.point, observed)(point).tolist(), strict=True)

@@ -1,4 +1,4 @@
-"""What drives a process over a horizon, and the course that it then takes."""
+"""What drives a process over a horizon, and the trajectory that it then takes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,8 +30,8 @@ class SimulationInputs:
         """The point at each of `curves.NODES` of each piece, with x and z held at their start."""
         points = np.empty((len(edges) - 1, len(curves.NODES), dynamics.t + 1))
         points[..., : len(self.start)] = self.start
-        for k, course in enumerate(self.inputs, dynamics.u.start):
-            points[..., k] = curves.inside(course, edges, curves.NODES)
+        for k, curve in enumerate(self.inputs, dynamics.u.start):
+            points[..., k] = curves.inside(curve, edges, curves.NODES)
         points[..., dynamics.p] = self.parameters
         points[..., dynamics.x0] = self.start[dynamics.x]
         points[..., dynamics.t] = curves.grid(edges, curves.NODES)
@@ -40,7 +40,7 @@ class SimulationInputs:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """The course of a process: its point at each of `curves.NODES` of each piece.
+    """The trajectory of a process: its point at each of `curves.NODES` of each piece.
 
     A run with a `failure` stops short of its scenario's end.
     """
@@ -81,16 +81,16 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
         if variable.name not in dynamics.declared:
             continue
         if k < dynamics.u.start:
-            course = curves.through(run.edges, curves.NODES, run.points[..., k])
+            curve = curves.through(run.edges, curves.NODES, run.points[..., k])
         else:
-            course = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])
+            curve = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])
         series[variable.name] = Series(
-            variable.role, course, variable.units, variable.doc, variable.bounds
+            variable.role, curve, variable.units, variable.doc, variable.bounds
         )
     values = named_expressions(dynamics)(run.points)
     for k, (name, named) in enumerate(dynamics.expressions.items()):
-        course = curves.through(run.edges, curves.NODES, values[..., k])
-        series[name] = Series("expression", course, doc=named.doc)
+        curve = curves.through(run.edges, curves.NODES, values[..., k])
+        series[name] = Series("expression", curve, doc=named.doc)
     names = [parameter.name for parameter in dynamics.parameters]
     parameters = dict(zip(names, run.scenario.parameters.tolist(), strict=True))
     return Trajectory(series, times, dynamics.time_units, parameters, aliases=dynamics.aliases)

@@ -1,4 +1,4 @@
-"""How a course of the process changes with its start and with its constants."""
+"""How a trajectory of the process changes with its start and with its constants."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 
 from ...timeseries import curves
 from ..dae.dynamics import Dynamics
-from ..functions import Evaluator, column
+from ..functions import Jacobian, column
 from .runs import Run
 
 _SLOPES = curves.slopes(curves.NODES, curves.NODES[1:])
@@ -21,25 +21,22 @@ class ForwardSensitivities:
     def __init__(self, dynamics: Dynamics, by: Sequence[int], outputs: ca.SX) -> None:
         reduced = dynamics.reduced
         self.states, self._kept = dynamics.x.stop, len(reduced.kept)
-        unknown = dynamics.point[[*reduced.kept, *range(self.states), *by]]
         rows = column([reduced.algebra, reduced(dynamics.ode), reduced(outputs)])
-        self._slopes = Evaluator(dynamics.point, ca.jacobian(rows, unknown).T)
-        self._shape = rows.numel(), unknown.numel()
+        self._jacobian = Jacobian(dynamics.point, rows, [*reduced.kept, *range(self.states), *by])
 
-    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def jacobians(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each point, the derivatives of the rates and those of the outputs."""
-        whole, z = self._slopes(points).reshape(*points.shape[:-1], *self._shape), self._kept
+        whole, z = self._jacobian(points), self._kept
         found = whole[..., z:, z:]
         if z:
-            found = found - whole[..., z:, :z] @ np.linalg.solve(
-                whole[..., :z, :z], whole[..., :z, z:]
-            )
+            algebraics = np.linalg.solve(whole[..., :z, :z], whole[..., :z, z:])
+            found = found - whole[..., z:, :z] @ algebraics
         return found[..., : self.states, :], found[..., self.states :, :]
 
     def transitions(self, run: Run, rates: np.ndarray) -> np.ndarray:
         """For each piece, the states' derivatives at its nodes by its start and by the constants.
 
-        They solve the linearised equations, whose slopes are `rates`, by collocation.
+        They solve the linearised equations, whose Jacobians are `rates`, by collocation.
         """
         n, nodes = self.states, len(_SLOPES)
         found = np.empty((len(rates), nodes + 1, *rates.shape[2:]))
@@ -58,7 +55,7 @@ class ForwardSensitivities:
 
     def along(self, run: Run, start: np.ndarray) -> np.ndarray:
         """The outputs' derivatives by the constants at every node, given the start's."""
-        n, (rates, outputs) = self.states, self.slopes(run.points)
+        n, (rates, outputs) = self.states, self.jacobians(run.points)
         transitions = self.transitions(run, rates)
         states = transitions[..., n:].copy()
         for transition, piece in zip(transitions, states, strict=True):

@@ -36,7 +36,15 @@ def simulate(
     """
     with threads.exclusive:
         end = positive(horizon, "The horizon")
-        return _simulate(*prepare(process, end, inputs, initial, parameters))
+        dynamics, scenario = prepare(process, end, inputs, initial, parameters)
+        run = Integrator(dynamics, named_expressions(dynamics).expressions).explore(scenario)
+        if not run.points.size:
+            raise ModelError(str(run.failure))
+        times = curves.merge(np.append(np.linspace(0, end, 201), run.edges), run.edges[-1])
+        trajectory = to_trajectory(dynamics, run, times)
+        if run.failure:
+            raise SolveError(run.failure, trajectory)
+        return trajectory
 
 
 def prepare(
@@ -48,31 +56,20 @@ def prepare(
     """
     dynamics = read_dynamics(process)
     variables = dynamics.controls + dynamics.signals
-    courses = by_name(dynamics, inputs, variables, "control or disturbance")
+    given = by_name(dynamics, inputs, variables, "control or disturbance")
     constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
-    for name, course in courses.items():
-        courses[name] = signals.signal(course, f"The input '{name}'")
-    before = {name: value for name, value in courses.items() if not _in_force(dynamics, name)}
+    tables, before = tabulate_inputs(dynamics, given, end)
     point = starting_point(dynamics, before, constants, initial)
-    tables = [signals.tabulate(courses.get(v.name, v.value), end, f"'{v.name}'") for v in variables]
-    tables = dynamics.with_delays(tables, end)
     return dynamics, SimulationInputs(end, tables, point[dynamics.p], point[: dynamics.z.stop])
 
 
-def _simulate(dynamics: Dynamics, scenario: SimulationInputs) -> Trajectory:
-    end = scenario.end
-    run = Integrator(dynamics, named_expressions(dynamics).expressions).explore(scenario)
-    if not run.points.size:
-        raise ModelError(str(run.failure))
-    times = curves.merge(np.append(np.linspace(0, end, 201), run.edges), run.edges[-1])
-    trajectory = to_trajectory(dynamics, run, times)
-    if run.failure:
-        raise SolveError(run.failure, trajectory)
-    return trajectory
-
-
-def _in_force(dynamics: Dynamics, name: str) -> bool:
-    return dynamics.declared[name].in_force is not None
+def tabulate_inputs(dynamics: Dynamics, given: Mapping, end: float) -> tuple[list, dict]:
+    """The curves of all inputs, and those `given` that also act before the start."""
+    given = {name: signals.signal(value, f"The input '{name}'") for name, value in given.items()}
+    variables = dynamics.controls + dynamics.signals
+    tables = [signals.tabulate(given.get(v.name, v.value), end, f"'{v.name}'") for v in variables]
+    before = {v.name: given[v.name] for v in variables if v.name in given and v.in_force is None}
+    return dynamics.with_delays(tables, end), before
 
 
 def starting_point(

@@ -78,16 +78,16 @@ def start_steady(dynamics: Dynamics) -> tuple[Dynamics, np.ndarray | None]:
     """The dynamics with its steady or implied initial values found, and their Jacobian."""
     if not (any(x.steady or x.implied for x in dynamics.states) or dynamics.initial_conditions):
         return dynamics, None
-    rest = SteadyStateSolver(
+    solver = SteadyStateSolver(
         dynamics, [k for k, x in enumerate(dynamics.states) if x.steady], starting=True
     )
-    point = rest.solve(first_point(dynamics, {}, {}))
-    slopes = rest.slopes(point)
-    sizes = rest.integrator.sizes(point[None], rest.time_scale(point))
+    point = solver.solve(first_point(dynamics, {}, {}))
+    jacobian = solver.sensitivities(point)
+    sizes = solver.integrator.sizes(point[None], solver.time_scale(point))
     for k, variable in enumerate(dynamics.variables):
-        if variable.free and np.any(np.abs(slopes[:, k]) * sizes[k] > 1e-9 * sizes[dynamics.x]):
+        if variable.free and np.any(np.abs(jacobian[:, k]) * sizes[k] > 1e-9 * sizes[dynamics.x]):
             raise ModelError(
                 f"The initial state depends on '{variable.name}', which is a decision. Make "
                 "it ocp.Free(...), and write the condition as a pyo.Constraint on m.x[0]."
             )
-    return dynamics.with_values(dict(enumerate(point[: dynamics.z.stop].tolist()))), slopes
+    return dynamics.with_values(dict(enumerate(point[: dynamics.z.stop].tolist()))), jacobian

@@ -10,7 +10,7 @@ from ...timeseries.errors import SolveError, warn
 from ..dae.algebraics import RootFinder
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
-from ..functions import column
+from ..functions import Jacobian, column, finite
 from .integrator import Integrator
 from .runs import SimulationInputs
 
@@ -49,8 +49,7 @@ class SteadyStateSolver:
         residuals = column([dynamics.ode[self.resting, :], *self.starts.values(), dynamics.algebra])
         residuals = ca.substitute(residuals, dynamics.point, dynamics.point[self.same.tolist()])
         self.find = RootFinder(dynamics, self.integrator.sizes, residuals, self.unknown)
-        slopes = ca.jacobian(residuals, dynamics.point)
-        self._slopes = ca.Function("slopes", [dynamics.point], [slopes])
+        self._jacobian = Jacobian(dynamics.point, residuals)
 
     def solve(self, point: np.ndarray) -> np.ndarray:
         """Newton's method; or a simulation first, if that fails or the state is not unique."""
@@ -75,21 +74,20 @@ class SteadyStateSolver:
         rates = self.integrator.sizes.equations(point[None]).diagonal()[self.dynamics.x]
         return float(1 / rates[rates > 0].min()) if rates.any() else 1.0
 
-    def slopes(self, point: np.ndarray) -> np.ndarray:
+    def sensitivities(self, point: np.ndarray) -> np.ndarray:
         """The derivative of each state that is found here by each entry of the point."""
         scaled, rows, columns = self._scaled(point, self.time_scale(point))
-        changes = columns[:, None] * (np.linalg.pinv(scaled) @ (self._jacobian(point) / rows))
+        changes = columns[:, None] * (
+            np.linalg.pinv(scaled) @ (finite(self._jacobian(point)) / rows)
+        )
         found = np.zeros((self.dynamics.x.stop, len(point)))
         found[self.states] = -changes[: len(self.states)]
         return found
 
-    def _jacobian(self, point: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(self._slopes(point).full(), posinf=0.0, neginf=0.0)
-
     def _scaled(self, point: np.ndarray, end: float) -> tuple[np.ndarray, ...]:
         """The Jacobian by the unknowns in scaled terms, and the scales of its rows and columns."""
         columns = self.integrator.sizes(point[None], end)[self.unknown]
-        scaled = self._jacobian(point)[:, self.unknown] * columns
+        scaled = finite(self._jacobian(point))[:, self.unknown] * columns
         rows = np.abs(scaled).sum(axis=1, keepdims=True)
         rows[rows == 0] = 1.0
         return scaled / rows, rows, columns
@@ -125,14 +123,10 @@ class SteadyStateSolver:
         return None
 
     def _check_surplus(self, point: np.ndarray, end: float) -> None:
+        sizes = self.integrator.sizes
         for name, residual in self.surplus.items():
-            sizes = self.integrator.sizes
-            if (
-                RootFinder(self.dynamics, sizes, residual, []).errors(
-                    point, sizes(point[None], end)
-                )
-                > 1e-6
-            ):
+            errors = RootFinder(self.dynamics, sizes, residual, []).errors
+            if errors(point, sizes(point[None], end)) > 1e-6:
                 warn(
                     f"The initial condition '{name}' is ignored, as it conflicts with the "
                     "equations and the other conditions. Remove it, or make it agree."
@@ -159,7 +153,7 @@ class SteadyStateSolver:
             )
         count = len(self.resting)
         errors = self.find.errors(point, self.integrator.sizes(point[None], end))[:count]
-        stuck = ~self._jacobian(point)[:count, self.unknown].any(axis=1)
+        stuck = ~finite(self._jacobian(point))[:count, self.unknown].any(axis=1)
         worst = self.resting[int(np.argmax(errors * (1 + 1e9 * stuck)))]
         return (
             f"No steady state was found: '{variables[worst].name}' keeps changing. Give inputs "

@@ -75,8 +75,8 @@ def _problem(dynamics: Dynamics) -> dict[str, ca.SX]:
     scaled, sizes = ca.SX.sym("scaled", count), ca.SX.sym("sizes", count)
     inputs = ca.SX.sym("inputs", len(curves.NODES), dynamics.w.stop - dynamics.u.start)
     constants = dynamics.point[dynamics.p.start :]
-    courses = curves.horner(ca.vertsplit(inputs), share).T
-    point = column([scaled * sizes, courses, constants[:-1], constants[-1] + share * width])
+    given = curves.horner(ca.vertsplit(inputs), share).T
+    point = column([scaled * sizes, given, constants[:-1], constants[-1] + share * width])
     used = dynamics.point[[*reduced.carried, *range(dynamics.z.stop, dynamics.t + 1)]]
     ode, algebra = ca.substitute([reduced(dynamics.ode), reduced.algebra], [used], [point])
     return {
