@@ -13,7 +13,7 @@ import numpy as np
 from ..formulations.moves import within_rate
 from ..solvers.problem.planning import Plan, StepError
 from ..timeseries import names
-from ..timeseries.errors import ModelError, SolveError, number, positive, whole
+from ..timeseries.errors import ModelError, SolveError, number, optional, positive, whole
 from ..timeseries.readings import read_values
 from ..timeseries.trajectory import Trajectory
 from .protocol import Controller
@@ -55,7 +55,7 @@ class SafeController(Controller):
         if not callable(on_failure) and on_failure not in ("raise", "plan"):
             raise ModelError(f"on_failure is {on_failure!r}. Give 'raise', 'plan' or a function.")
         self.on_failure = on_failure
-        self._keep = None if keep is None else whole(keep, "The number of steps to keep")
+        self._keep = optional(whole, keep, "The number of steps to keep")
         # For each control: its bounds, its rate's bounds, the input in force or NaN, and a guess.
         self._bounds, self._rates = np.tile([-math.inf, math.inf], (2, len(controls), 1))
         self._initial, self._guess = np.full(len(controls), math.nan), np.zeros(len(controls))
@@ -129,9 +129,8 @@ class SafeController(Controller):
     def _fall_back(self, t: float, values: Mapping, error: SolveError) -> np.ndarray:
         if callable(self.on_failure):
             given = self.on_failure(t, values, error)
-            given = read_values(
-                given, self.controls, self.controls, self._aliases, "results of on_failure"
-            )
+            what = "results of on_failure"
+            given = read_values(given, self.controls, self.controls, self._aliases, what)
             return np.array([number(given[u], f"'{u}' from on_failure") for u in self.controls])
         if self._good is None:
             return np.where(np.isnan(self._applied), self._guess, self._applied)

@@ -9,7 +9,7 @@ import numpy as np
 from ..solvers.problem.planning import Plan
 from ..solvers.simulation.linear import LinearModel, matrix
 from ..timeseries import names, signals
-from ..timeseries.errors import ModelError, interval, not_negative, number, positive
+from ..timeseries.errors import ModelError, interval, not_negative, number, optional, positive
 from ..timeseries.readings import Readings
 from .base import SafeController
 
@@ -53,9 +53,7 @@ class PID(SafeController):
         self._reader = self._reading([self.measured, *[setpoint] * named])
         self.gain, self.bias = number(gain, "The gain"), number(bias or 0, "The bias")
         self._given = bias is not None, bounds is not None
-        self.integral_time = (
-            None if integral_time is None else positive(integral_time, "The integral time")
-        )
+        self.integral_time = optional(positive, integral_time, "The integral time")
         self.derivative_time = not_negative(derivative_time, "The derivative time")
         self._bounds[0], self._guess[0] = interval(bounds, f"'{self.controls[0]}'"), self.bias
         self.reset()
@@ -111,10 +109,8 @@ class OnLinearModel(SafeController):
             )
         super().__init__(dt, model.controls, *more)
         self.model, self._aliases = model, model.aliases
-        self.references = {
-            name: signals.signal(given, f"The set point of '{name}'")
-            for name, given in self._by_name(setpoints, model.outputs, "output").items()
-        }
+        given = self._by_name(setpoints, model.outputs, "output").items()
+        self.references = {n: signals.signal(v, f"The set point of '{n}'") for n, v in given}
         self._rows = [model.outputs.index(name) for name in self.references]
         self._reader = self._reading(model.states, model.disturbances, list(model.point))
         self._bounds[:] = [model.bounds[name] for name in model.controls]
@@ -131,11 +127,8 @@ class OnLinearModel(SafeController):
         model = self.model
         known = self._reader(values)
         aims = model.deviations(self.setpoints(t), list(self.references))
-        return (
-            model.deviations(known, model.states),
-            model.deviations(known, model.disturbances),
-            aims,
-        )
+        x, d = model.deviations(known, model.states), model.deviations(known, model.disturbances)
+        return x, d, aims
 
 
 class StateFeedback(OnLinearModel):
@@ -169,8 +162,7 @@ class StateFeedback(OnLinearModel):
         model, (x, d, aims) = self.model, self._deviations(t, values)
         target = np.zeros(len(x) + len(self.controls))
         if self._target is not None:
-            target = self._target @ np.append(
-                -model.F @ d - model.drift, aims - model.G[self._rows] @ d
-            )
+            wanted = np.append(-model.F @ d - model.drift, aims - model.G[self._rows] @ d)
+            target = self._target @ wanted
         u = self._guess + target[len(x) :] - self.gain @ (x - target[: len(x)])
         return Plan(u[None], "finished")

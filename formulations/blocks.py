@@ -103,9 +103,8 @@ class Tracking(Block):
         known = {v.name: v.data for v in structure.variables.values()} | structure.expressions
         kind = f"variable for '{name}' to track"
         weights = names.assign(self.target, self.weight, known, kind, structure.aliases)
-        for target, value in names.assign(
-            self.target, self.reference, known, kind, structure.aliases
-        ).items():
+        references = names.assign(self.target, self.reference, known, kind, structure.aliases)
+        for target, value in references.items():
             signal = signals.signal(value, f"The reference of '{name}'")
             error = known[target] - terms.reference(name, target, signal, self.at == "samples")
             weight = terms.weight(name, _weight(weights.get(target), name), target)
@@ -174,9 +173,8 @@ class IntegralConstraint(_RuleBlock):
 
     def add_to(self, terms: Terms, name: str) -> None:
         body = rules.quantity(self._result(terms, name), f"'{name}'")
-        terms.constraints.append(
-            Constraint(name, "integral", body, interval(self.bounds, f"'{name}'"))
-        )
+        bounds = interval(self.bounds, f"'{name}'")
+        terms.constraints.append(Constraint(name, "integral", body, bounds))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..timeseries import curves
-from ..timeseries.errors import ModelError, choice, positive, whole, within_size
+from ..timeseries.errors import ModelError, choice, optional, positive, whole, within_size
 from .mesh import Mesh
 from .terms import Formulation
 
@@ -27,10 +27,8 @@ class MeshSettings:
     _SCHEMES: tuple[str, ...] = "radau", "legendre"
 
     def __post_init__(self) -> None:
-        if self.elements is not None:
-            whole(self.elements, "The number of elements")
-        if self.time_limit is not None:
-            positive(self.time_limit, "The time limit")
+        optional(whole, self.elements, "The number of elements")
+        optional(positive, self.time_limit, "The time limit")
         if not isinstance(self.options, Mapping):
             raise ModelError("The options must be a dictionary, such as {'max_iter': 500}.")
         object.__setattr__(self, "options", dict(self.options))

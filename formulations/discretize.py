@@ -73,11 +73,7 @@ class _Copy:
         self.own = [node for node in range(mesh.times.size) if node % size or not node]
         if mesh.scheme == "euler":
             self.own = [*range(0, mesh.times.size, size), mesh.times.size - 1]
-        wanted = {
-            node
-            for constraint in terms.constraints
-            for node in terms.nodes(constraint, mesh).tolist()
-        }
+        wanted = {node for each in terms.constraints for node in terms.nodes(each, mesh).tolist()}
         if any(np.isfinite(z.bounds).any() for z in self.structure.with_role("algebraic")):
             wanted |= set(terms.jumps(mesh).tolist())
         if any(cost.over == "samples" for cost in terms.costs):
@@ -233,18 +229,15 @@ class _Copy:
         """A body integrated with the scheme's own weights, summed at the samples, or at the end."""
         weights = self.mesh.weights_over(over).ravel()
         body = body * self.structure.process._horizon if over == "integral" else body
-        return sum(
-            float(weights[node]) * self.carry(body, node)
-            for node in np.flatnonzero(weights).tolist()
-        )
+        nodes = np.flatnonzero(weights).tolist()
+        return sum(float(weights[node]) * self.carry(body, node) for node in nodes)
 
     def add_constraints(self) -> None:
         lists: dict[str, Any] = {}
         for constraint in self.terms.constraints:
             if constraint.over == "path":
-                bodies = [
-                    self.carry(constraint.body, n) for n in self.terms.nodes(constraint, self.mesh)
-                ]
+                nodes = self.terms.nodes(constraint, self.mesh)
+                bodies = [self.carry(constraint.body, node) for node in nodes]
             else:
                 bodies = [self.total(constraint.body, constraint.over)]
             if constraint.name not in lists:

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from ..models.process import Process, require_process
 from ..models.roles import Free
 from ..models.structure import Structure
-from ..timeseries.errors import ModelError, positive, whole
+from ..timeseries.errors import ModelError, optional, positive, whole
 from ..timeseries.trajectory import Trajectory
 from .blocks import Block
 from .collocation import Direct
@@ -123,8 +123,7 @@ def _sign(sense: Any) -> int:
 
 
 def _intervals(intervals: Any) -> None:
-    if intervals is not None:
-        whole(intervals, "The number of intervals")
+    optional(whole, intervals, "The number of intervals")
 
 
 _SETTINGS = {

@@ -175,12 +175,8 @@ class Terms(Formulation):
     def __init__(
         self, structure: Structure, horizon: Horizon, sign: int, intervals: int | None
     ) -> None:
-        self.structure, self.horizon, self.sign, self.intervals = (
-            structure,
-            horizon,
-            sign,
-            intervals,
-        )
+        self.structure, self.horizon = structure, horizon
+        self.sign, self.intervals = sign, intervals
         self.costs: list[Cost] = []
         self.constraints: list[Constraint] = []
         self.moves: list[Move] = []

@@ -158,16 +158,14 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
         _fix_or_free(points[0], given["initial"], f"The initial value of {what}", bounds)
     elif kind == "control" and given["initial"] is not None:
         in_force = number(given["initial"], f"The initial value of {what}")
-    return Member(
-        nominal, curve, in_force, steady, isinstance(given.get("initial"), Implied), delay
-    )
+    implied = isinstance(given.get("initial"), Implied)
+    return Member(nominal, curve, in_force, steady, implied, delay)
 
 
 def is_steady(value: Any) -> bool:
     """Whether an initial value asks for a steady state."""
-    return (
-        isinstance(value, Steady) or value is Steady or (type(value) is str and value == "steady")
-    )
+    named = type(value) is str and value == "steady"
+    return named or value is Steady or isinstance(value, Steady)
 
 
 def _fix_or_free(data: Any, value: Any, what: str, bounds: tuple[float, float]) -> None:

@@ -20,7 +20,7 @@ _KEEPING = {"sum", "neg", "abs", "max", "min"}
 
 
 class _MismatchError(Exception):
-    pass
+    """Units disagree. The message says how."""
 
 
 class Dimensions:

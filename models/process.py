@@ -105,9 +105,8 @@ class Process(pyo.ConcreteModel):
     def _check_assignment(self, name: str, value: Any) -> None:
         existing = self.component(name)
         declares = isinstance(value, Role | ComponentBase)
-        builtin = existing is None and (
-            name in self._Block_reserved_words or hasattr(Process, name)
-        )
+        reserved = name in self._Block_reserved_words or hasattr(Process, name)
+        builtin = existing is None and reserved
         if name in _CLOCK or (builtin and (declares or callable(getattr(Process, name, None)))):
             raise ModelError(f"'{name}' is a reserved name in a process. Choose another name.")
         if isinstance(value, type) and issubclass(value, Role):

@@ -101,7 +101,7 @@ def refuse_bare_time(evaluate: Callable[[Any], Any], what: str) -> None:
 
 
 class _BareTimeError(Exception):
-    pass
+    """A rule computes with its index."""
 
 
 class _Index:

@@ -245,9 +245,8 @@ class Structure:
             same = not any(id(leaf) in self._starts for leaf in self.leaves(last))
         else:
             table: dict = {}
-            same = self._outline(last, self.first, table) == self._outline(
-                first, self._constants, table
-            )
+            outline = self._outline(last, self.first, table)
+            same = outline == self._outline(first, self._constants, table)
         if not same:
             raise ModelError(
                 f"{what} must be one formula for every instant, but it depends on the index t or "
@@ -291,9 +290,8 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
     variable = Variable(name, role, value, bounds, free, *details, data=data)
     if declared.source:
         origin = component.parent_block().find_component(declared.source)
-        return replace(
-            variable, source=names.member_name(names.name_of(origin), index), delay=member.delay
-        )
+        source = names.member_name(names.name_of(origin), index)
+        return replace(variable, source=source, delay=member.delay)
     found = member.steady and not start.fixed
     return replace(variable, steady=found and not member.implied, implied=found and member.implied)
 

@@ -9,7 +9,9 @@ from ..timeseries.errors import warn
 from ..timeseries.trajectory import Trajectory
 from . import progress, threads
 from .methods import Collocation
+from .problem.guess import with_guess
 from .problem.method import Can, Method, require
+from .problem.ocp import ContinuousOcp
 from .problem.reading import translate
 from .problem.solution import Solution
 
@@ -34,13 +36,14 @@ def solve(
     return solution
 
 
-def solve_quietly(problem: OptimalControl, method: Method, guess: Any = None) -> Solution:
-    """As `solve`, without the warning."""
+def solve_quietly(problem: Any, method: Method, guess: Any = None) -> Solution:
+    """As `solve`, without the warning. The problem may be a `ContinuousOcp` already."""
     with threads.exclusive, progress.showing():
         began = time.perf_counter()
-        continuous = translate(read(problem), guess)
-        require(method, Can.SOLVE, continuous)
-        return method.solve(continuous, began)
+        problem = problem if isinstance(problem, ContinuousOcp) else translate(read(problem))
+        problem = problem if guess is None else with_guess(problem, guess)
+        require(method, Can.SOLVE, problem)
+        return method.solve(problem, began)
 
 
 def why_unverified(solution: Solution) -> str:

@@ -71,6 +71,11 @@ def steps(edges: np.ndarray, values: np.ndarray) -> PPoly:
     return PPoly.construct_fast(np.array([values], dtype=float), np.array(edges, dtype=float))
 
 
+def lines(edges: np.ndarray, values: np.ndarray) -> PPoly:
+    """The curve that joins its values at the edges by straight lines."""
+    return through(edges, np.array([0.0, 1.0]), np.column_stack([values[:-1], values[1:]]))
+
+
 def grid(edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """The times of the `nodes` of each piece, a row per piece."""
     return edges[:-1, None] * (1 - nodes) + edges[1:, None] * nodes

@@ -4,6 +4,7 @@ import math
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,6 +78,11 @@ def whole(value: Any, what: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ModelError(f"{what} is {value!r}. Give a whole number of at least {least}.")
     return int(value)
+
+
+def optional(check: Callable[..., Any], value: Any, what: str, **more: Any) -> Any:
+    """Return None as it is, and anything else once it has passed a `check`."""
+    return None if value is None else check(value, what, **more)
 
 
 def limit(variable: str, usual: float) -> float:

@@ -97,9 +97,8 @@ class _Loop:
     def run(self, until: Callable | None) -> None:
         for part in [*self.controllers, *self.estimators]:
             part.reset()
-            part.connect(
-                self.plant.controls(), {u.name: u.bounds for u in self.plant.dynamics.controls}
-            )
+            bounds = {control.name: control.bounds for control in self.plant.dynamics.controls}
+            part.connect(self.plant.controls(), bounds)
         for t, later in curves.pieces(self.times):
             if t and until and until(t, self.plant.values()):
                 return
@@ -145,9 +144,8 @@ class _Loop:
         for estimator, seen in zip(self.estimators, self.seen, strict=True):
             seen.append((t, controls))
             if _due(estimator, t):
-                inputs = Readings(
-                    measured | earlier | self._passed_on() | self._over_the_period(seen)
-                )
+                known = measured | earlier | self._passed_on() | self._over_the_period(seen)
+                inputs = Readings(known)
                 earlier |= estimator.step(t, inputs, measured)
                 del seen[:-1]
         self.estimates |= earlier
@@ -175,9 +173,8 @@ class _Loop:
             self.steps.append((t, k, time.perf_counter() - began, *outcome))
         if not hasattr(given, "items"):
             raise ModelError(f"A controller's step returns {given!r}. Return the inputs by name.")
-        given = {
-            names.name_of(u): number(v, f"The input '{u}' at time {t:g}") for u, v in given.items()
-        }
+        pairs = given.items()
+        given = {names.name_of(u): number(v, f"The input '{u}' at time {t:g}") for u, v in pairs}
         if k == len(self.controllers) - 1 and not self.actuate:
             # A name that nothing takes is misspelt, unless an estimator is there to take it.
             strays = [name for name in given if name not in self.controls]

@@ -50,9 +50,8 @@ class LoopComparison(Report):
             bounds = {bound for run in self.runs.values() for bound in run.series[name].bounds}
             plots.draw_bounds(panel, bounds)
             plots.name_panel(panel, name, first.series[name])
-        plots.figure_legend(
-            figure, styles | {"set point": plots.SET_POINT} if first.tracked else styles
-        )
+        aim = {"set point": plots.SET_POINT} if first.tracked else {}
+        plots.figure_legend(figure, styles | aim)
         return figure
 
     def _notes(self) -> list[str]:

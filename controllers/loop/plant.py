@@ -27,9 +27,8 @@ class Plant:
         self.dynamics, self.scenario = dynamics, scenario
         # The controls whose given signal has no other use, such as to be in force at the start.
         given = by_name(dynamics, inputs, dynamics.controls + dynamics.signals, "input")
-        self.driven = [
-            u.name for u in dynamics.controls if u.name in given and u.in_force is not None
-        ]
+        in_force = [u.name for u in dynamics.controls if u.in_force is not None]
+        self.driven = [name for name in in_force if name in given]
         self._named = named_expressions(dynamics)
         self._integrator = integrator = Integrator(dynamics, self._named.expressions)
         self.time, self._edges = 0.0, [0.0]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 @archive.saved
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LoopRun(Trajectory):
-    """The plant's trajectory in a closed loop. Its `status` is "finished", "interrupted" or "failed".
+    """The plant's trajectory in a loop. Its `status` is "finished", "interrupted" or "failed".
 
     "setpoint.y", "measured.y" and "estimate.x" can be sampled and plotted too. `steps` holds
     columns with the `time`, `controller`, `seconds`, `status` and `failed` of each step.
@@ -108,9 +108,8 @@ class LoopRun(Trajectory):
         ]
         for name, settling in report["settling_time"].items():
             within = f"within ±{self._band(name):.2g}"
-            entry = (
-                f"not {within}" if math.isnan(settling) else f"{within} after {settling:g}{unit}"
-            )
+            entry = f"{within} after {settling:g}{unit}"
+            entry = f"not {within}" if math.isnan(settling) else entry
             sizes = (report[figure][name] for figure in ("overshoot", "final_error"))
             rows.append((name, entry + ", overshoot {:.3g}, final error {:.3g}".format(*sizes)))
         broken = sorted(report["violation"].items(), key=lambda pair: -pair[1])[:5]

@@ -100,11 +100,8 @@ class MPC(SafeController):
         self._guess[:] = [signals.first_value(control.value) for control in dynamics.controls]
         self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
         self._aliases, self._preview = dynamics.aliases, Preview(ocp, mesh, self.dt, preview)
-        self._reader = self._reading(
-            [state.name for state in dynamics.states],
-            [variable.name for variable in dynamics.variables[dynamics.w.start :]],
-            [*dynamics.index, *dynamics.expressions],
-        )
+        named, known = list(dynamics.index), [*dynamics.index, *dynamics.expressions]
+        self._reader = self._reading(named[dynamics.x], named[dynamics.w.start :], known)
         self.reads = None if schedule else self.reads  # a schedule may read anything
         # The entry of the parameters that a step sets from each value that it may be given.
         given = dynamics.signals + dynamics.parameters + dynamics.states
@@ -173,11 +170,8 @@ class MPC(SafeController):
 
     def setpoints(self, t: float) -> dict[str, float]:
         variables, index = self._tuning.problem.variables, self._dynamics.index
-        return {
-            setting.target: signals.value_at(variables[index[setting.name]].value, t)
-            for setting in self._tuning.problem.settings
-            if setting.kind == "reference"
-        }
+        references = [each for each in self._tuning.problem.settings if each.kind == "reference"]
+        return {r.target: signals.value_at(variables[index[r.name]].value, t) for r in references}
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:

@@ -119,17 +119,11 @@ class LinearMPC(OnLinearModel):
 
     def _room(self, free: np.ndarray, applied: np.ndarray) -> np.ndarray:
         model, anywhere = self.model, (-math.inf, math.inf)
-        limits = np.array(
-            [np.subtract(self._limits.get(y, anywhere), model.point[y]) for y in model.outputs]
-        )
-        inputs, rates = (
-            np.tile(each, (self._moves, 1))
-            for each in (self._bounds - applied[:, None], self._rates * self.dt)
-        )
+        limits = [np.subtract(self._limits.get(y, anywhere), model.point[y]) for y in model.outputs]
+        inputs = np.tile(self._bounds - applied[:, None], (self._moves, 1))
+        rates = np.tile(self._rates * self.dt, (self._moves, 1))
         parts = [inputs, (limits - free[..., None]).reshape(-1, 2), rates]
-        return np.concatenate(
-            [sign * part[:, k] for part in parts for k, sign in enumerate((-1, 1))]
-        )
+        return np.concatenate([side for part in parts for side in (-part[:, 0], part[:, 1])])
 
     def _plan(self, t: float, values: Mapping) -> Plan:
         x, d, aims = self._deviations(t, values)
@@ -142,26 +136,19 @@ class LinearMPC(OnLinearModel):
             # A plan that just reaches a limit leaves the next no room for rounding.
             moves = self._solve(gradient, room + 1e-9 * np.abs(free).max())
         inputs, now = self._applied + self._sums @ moves, self.model.C @ x + self.model.G @ d
-        outputs = np.vstack(
-            [now + self.model.D @ (inputs[0] - self._guess), free + self._forced @ moves]
-        )
+        now += self.model.D @ (inputs[0] - self._guess)
+        outputs = np.vstack([now, free + self._forced @ moves])
         return Plan(inputs, predict=partial(self._prediction, inputs, outputs))
 
     def _prediction(self, inputs: np.ndarray, outputs: np.ndarray) -> Trajectory:
         model, times, limits = self.model, self.dt * np.arange(len(outputs)), self.limits
-        named = {
-            name: curves.through(
-                times, np.array([0.0, 1.0]), model.point[name] + np.column_stack([y[:-1], y[1:]])
-            )
-            for name, y in zip(model.outputs, outputs.T, strict=True)
-        }
+        pairs = zip(model.outputs, outputs.T, strict=True)
+        named = {name: curves.lines(times, model.point[name] + y) for name, y in pairs}
         named |= {n: curves.steps(times, u) for n, u in zip(self.controls, inputs.T, strict=True)}
         roles = dict.fromkeys(model.outputs, "state") | dict.fromkeys(self.controls, "control")
         anywhere = (-math.inf, math.inf)
-        return Trajectory(
-            {n: Series(roles[n], c, bounds=limits.get(n, anywhere)) for n, c in named.items()},
-            times,
-        )
+        series = {n: Series(roles[n], c, bounds=limits.get(n, anywhere)) for n, c in named.items()}
+        return Trajectory(series, times)
 
 
 def _active_set(H: np.ndarray, M: np.ndarray) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:

@@ -28,11 +28,11 @@ class Offsets:
         self._weights = curves.lagrange(mesh.nodes, np.array([within]))[0]
         self.names = [each.name for each in self.dynamics.signals if each.role == "offset"]
         self._rates = Evaluator(self.dynamics.point, self.dynamics.reduced(self.dynamics.ode))
-        self._aims = {
-            setting.name: problem.control_index[setting.target]
-            for setting in problem.settings
-            if setting.kind == "reference" and setting.target in problem.control_index
-        }
+        index, references = (
+            problem.control_index,
+            [s for s in problem.settings if s.kind == "reference"],
+        )
+        self._aims = {each.name: index[each.target] for each in references if each.target in index}
         self.values = np.zeros(len(self.names))
 
     def correct(self, state: np.ndarray, plan: Plan, acted: np.ndarray, gain: float) -> None:

@@ -22,9 +22,7 @@ class Preview:
         # Where a signal jumps at an edge, each element sees its own side.
         self._side = 1e-9 * dt * np.where(mesh.nodes == 0, 1, -1)
         self._ramp = dt * (mesh.controls == "linear")
-        self._late = {
-            delay.source: problem.control_index[delay.source] for delay in problem.delayed_controls
-        }
+        self._late = {d.source: problem.control_index[d.source] for d in problem.delayed_controls}
         self._memory = dt + max((delay.delay for delay in self.dynamics.delays), default=0.0)
         self.reset()
 

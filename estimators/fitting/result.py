@@ -68,16 +68,8 @@ class Fit:
 
     def summary(self) -> dict[str, Any]:
         """The result without its trajectories, as plain numbers and text."""
-        plain = (
-            "status",
-            "values",
-            "errors",
-            "intervals",
-            "unidentifiable",
-            "rms",
-            "notes",
-            "doubts",
-        )
+        plain = ["status", "values", "errors", "intervals", "unidentifiable", "rms"]
+        plain += ["notes", "doubts"]
         more = {"identifiable": self.identifiable, "correlation": self.correlation.to_dict()}
         return {name: getattr(self, name) for name in plain} | more
 
@@ -90,15 +82,11 @@ class Fit:
         axes = figure.subplots(len(self.rms), 2, sharex=True, squeeze=False)
         for name, (left, right) in zip(self.rms, axes, strict=True):
             for k, (run, data) in enumerate(zip(self.runs, self.data, strict=True)):
-                dots: dict[str, Any] = {
-                    "color": f"C{k}",
-                    "markersize": 3 if len(data) > 100 else 9,
-                    "alpha": 0.6,
-                }
+                dots: dict[str, Any] = {"color": f"C{k}", "alpha": 0.6}
+                dots["markersize"] = 3 if len(data) > 100 else 9
                 left.plot(data["time"], data[name], ".", **dots)
-                plots.draw(
-                    left, run.series[name], color=f"C{k}", label=plots.label(self.sources[k])
-                )
+                source = plots.label(self.sources[k])
+                plots.draw(left, run.series[name], color=f"C{k}", label=source)
                 right.plot(data["time"], data[name] - run.sample(name, data["time"]), ".", **dots)
             plots.name_panel(left, name, self.runs[0].series[name])
             right.set_ylabel(plots.label("measured - fitted", self.runs[0].series[name].units))

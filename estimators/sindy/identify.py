@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...models.roles import Control, State
-from ...timeseries.errors import DataError, ModelError, choice, interval, positive, warn, whole
+from ...timeseries.errors import (
+    DataError,
+    ModelError,
+    choice,
+    interval,
+    optional,
+    positive,
+    warn,
+    whole,
+)
 from ...timeseries.names import by_name, listing, members, name_of
 from ...timeseries.tables.reading import experiments
 from . import sparse
@@ -98,8 +107,7 @@ def _regression(method: str | None, threshold: float | None, alpha: float | None
     choice(method, ("threshold", "lasso"), "method")
     if (threshold if method == "lasso" else alpha) is not None:
         raise ModelError("alpha is for method='lasso', threshold for method='threshold'. Give one.")
-    if alpha is not None:
-        positive(alpha, "alpha")
+    optional(positive, alpha, "alpha")
     if threshold is not None and threshold != 0:
         positive(threshold, "threshold")
     return _Regression(method, threshold, alpha)

@@ -11,7 +11,7 @@ from ...models.process import Process
 from ...solvers import threads
 from ...solvers.functions import finite
 from ...timeseries import names
-from ...timeseries.errors import ModelError, SolveError, not_negative, number, positive
+from ...timeseries.errors import ModelError, SolveError, not_negative, number, optional, positive
 from ...timeseries.readings import read_values
 from .base import Estimator
 from .sampled import Sampled
@@ -33,7 +33,7 @@ class Filter(Estimator):
         parameters: Mapping[Any, float] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.dt = None if dt is None else positive(dt, "The sample time dt")
+        self.dt = optional(positive, dt, "The sample time dt")
         with threads.exclusive:
             self._model = model = Sampled(process, estimate, initial, parameters)
             self.names = model.names
@@ -119,8 +119,8 @@ class Filter(Estimator):
         expected, jacobian = (each[seen] for each in self._model.observe(point))
         if not all(np.isfinite(each).all() for each in (expected, jacobian, covariance)):
             raise SolveError(
-                f"The model has no finite outputs or Jacobian at the estimate of time {point[-1]:g}. "
-                "Give a better initial estimate, or use MHE with bounds."
+                "The model has no finite outputs or Jacobian at the estimate of time "
+                f"{point[-1]:g}. Give a better initial estimate, or use MHE with bounds."
             )
         noise = np.diag(self._variances[seen])
         gain = np.linalg.solve(jacobian @ covariance @ jacobian.T + noise, jacobian @ covariance).T

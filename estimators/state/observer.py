@@ -8,7 +8,7 @@ import numpy as np
 
 from ...solvers.simulation.linear import LinearModel, matrix, over_sample
 from ...timeseries import names
-from ...timeseries.errors import ModelError, positive
+from ...timeseries.errors import ModelError, optional, positive
 from ...timeseries.readings import read_values
 from .base import Estimator
 
@@ -40,9 +40,8 @@ class Observer(Estimator):
         self._closed = over_sample(closed, self.dt, discretization)
         if np.abs(np.linalg.eigvals(self._closed[0])).max() >= 1:
             raise ModelError("The observer is unstable. Give another gain, or a shorter dt.")
-        self._offsets = -np.linalg.solve(
-            closed, model.F[:, chosen] - self.gain @ model.G[:, chosen]
-        )
+        effects = model.F[:, chosen] - self.gain @ model.G[:, chosen]
+        self._offsets = -np.linalg.solve(closed, effects)
         errors = model.C @ self._offsets + model.G[:, chosen]
         if chosen and np.linalg.matrix_rank(errors) < len(chosen):
             raise ModelError(
@@ -50,9 +49,8 @@ class Observer(Estimator):
                 "Estimate fewer disturbances, or measure more."
             )
         self._from_error = np.linalg.pinv(errors)
-        self._blend = (
-            1.0 if smoothing is None else -math.expm1(-dt / positive(smoothing, "The smoothing"))
-        )
+        lag = optional(positive, smoothing, "The smoothing")
+        self._blend = -math.expm1(-dt / lag) if lag else 1.0
         self.reset()
 
     def reset(self) -> None:
@@ -72,12 +70,8 @@ class Observer(Estimator):
         through = model.D @ u + model.G @ d
         if self._error is not None:
             step, held = self._closed
-            rate = (
-                model.B @ u
-                + model.F @ d
-                + model.drift
-                + self.gain @ (model.C @ self._state + self._error)
-            )
+            correction = self.gain @ (model.C @ self._state + self._error)
+            rate = model.B @ u + model.F @ d + model.drift + correction
             self._state = step @ self._state + held @ rate
         seen = read_values(measurements, model.outputs, model.point, model.aliases)
         error = model.deviations(seen, model.outputs) - model.C @ self._state - through

@@ -11,7 +11,7 @@ import numpy as np
 from ...models.process import Process
 from ...solvers import threads
 from ...timeseries import names
-from ...timeseries.errors import ModelError, number, positive, whole
+from ...timeseries.errors import ModelError, number, optional, positive, whole
 from ...timeseries.readings import read_values
 from .base import Estimator
 from .sampled import Sampled
@@ -34,7 +34,7 @@ class OnlineFit(Estimator):
         *,
         dt: float | None = None,
     ) -> None:
-        self.dt = None if dt is None else positive(dt, "The sample time dt")
+        self.dt = optional(positive, dt, "The sample time dt")
         self.window = whole(window, "The window")
         with threads.exclusive:
             self._model = model = Sampled(process, estimate, None, None)
@@ -44,9 +44,8 @@ class OnlineFit(Estimator):
         self._states = [state.name for state in model.dynamics.states]
         self.reads, self.time_units = self._states, model.dynamics.time_units
         given = names.by_name(weights or {}, self._states, "state", model.aliases)
-        self._roots = np.sqrt(
-            [positive(given.get(x, 1), f"The weight of '{x}'") for x in self._states]
-        )
+        roots = [positive(given.get(x, 1), f"The weight of '{x}'") for x in self._states]
+        self._roots = np.sqrt(roots)
         self._places = model.places[len(self._states) :]
         fitted = [model.dynamics.variables[k] for k in self._places]
         self._bounds = np.transpose([each.free or each.bounds for each in fitted])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...models.process import Process
 from ...solvers import threads
-from ...timeseries.errors import ModelError, number, positive
+from ...timeseries.errors import ModelError, number, optional, positive
 from .base import Estimator
 from .sampled import Sampled
 
@@ -26,7 +26,7 @@ class Predictor(Estimator):
         parameters: Mapping[Any, float] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.dt = None if dt is None else positive(dt, "The sample time dt")
+        self.dt = optional(positive, dt, "The sample time dt")
         with threads.exclusive:
             self._model = Sampled(process, (), initial, parameters)
             self._model.watch([])
@@ -44,9 +44,8 @@ class Predictor(Estimator):
             if self._point is None:
                 self._point = model.start(t, inputs)
             else:
-                self._point = model.simulate(self._point, model.span(self._point, t, inputs)).flat[
-                    -1
-                ]
+                span = model.span(self._point, t, inputs)
+                self._point = model.simulate(self._point, span).flat[-1]
             return model.report(self._point)
 
     def ahead(self, t: float, inputs: Mapping) -> dict[str, float]:

@@ -63,9 +63,8 @@ class Sampled:
         """Choose the variables and named expressions that `observe` gives."""
         expressions = self.dynamics.named(outputs)
         self._outputs = Evaluator(self.dynamics.point, expressions)
-        self._sensitivities = ForwardSensitivities(
-            self.dynamics, self.places[self.dynamics.x.stop :].tolist(), expressions
-        )
+        constants = self.places[self.dynamics.x.stop :].tolist()
+        self._sensitivities = ForwardSensitivities(self.dynamics, constants, expressions)
 
     def start(self, t: float, inputs: Mapping) -> np.ndarray:
         """The point of the first step."""

@@ -108,9 +108,8 @@ class _Writer:
         with suppress(ModelError):
             formula = self.reading.instants.formula(item) if item.timed else None
             if formula is not None and (formula := self._known(formula)) is not None:
-                self.add_formula(
-                    item.name, pyo.Expression, formula, item.last.parent_component().doc
-                )
+                doc = item.last.parent_component().doc
+                self.add_formula(item.name, pyo.Expression, formula, doc)
 
     def _timeless(self, item: Item) -> Any:
         formula = None if self.reading.instants.times(item.last) else self._known(item.last.expr)

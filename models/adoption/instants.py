@@ -18,7 +18,7 @@ _NUMERIC = ("non-constant Pyomo", "Implicit conversion of Pyomo", "ufunc")
 
 
 class _SwitchError(Exception):
-    pass
+    """A rule branches on the time, or needs it as a number."""
 
 
 class _Time(ScalarVar):
@@ -59,9 +59,8 @@ class Instants:
     def formula(self, item: Item) -> Any:
         """The item's formula; None for a constraint that holds at the start at most."""
         survey, what = self.survey, f"'{item.name}'"
-        points = {
-            t: d for t, d in item.points.items() if item.ctype is not pyo.Constraint or active(d)
-        }
+        constraint = item.ctype is pyo.Constraint
+        points = {t: data for t, data in item.points.items() if not constraint or active(data)}
         if points.keys() <= {survey.first}:
             return None
         if points.keys() >= set(survey.time) - {survey.first}:

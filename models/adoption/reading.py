@@ -81,9 +81,8 @@ class Reading:
                     "Deactivate it, and give the problem a block such as ocp.FinalConstraint."
                 )
             if times:
-                formula = (
-                    formula if isinstance(formula, EqualityExpression) else data.body == data.ub
-                )
+                if not isinstance(formula, EqualityExpression):
+                    formula = data.body == data.ub
                 self.starts[item.name] = self.instants.from_start(formula)
                 return
             if data.equality:
@@ -198,9 +197,8 @@ class Reading:
         for uses, formula in zip(matching.uses, formulas, strict=True):
             uses += self._open_states(formula)
         for name, formula in list(self.starts.items()):
-            if matching.add(
-                system.used(formula, "algebraic", "derivative") + self._open_states(formula)
-            ):
+            unknowns = system.used(formula, "algebraic", "derivative") + self._open_states(formula)
+            if matching.add(unknowns):
                 del self.starts[name]
                 if any(each.rate for each in system.used(formula, "state", "algebraic")):
                     self.surplus[name] = formula

@@ -126,9 +126,8 @@ def _members(components: dict, position: int | None) -> dict[tuple, dict]:
             rest, time = names.without_time(index, position)
             found.setdefault(rest, {})[above if time is None else time] = data
     frozen = position is not None and component.ctype is pyo.Param and not component.mutable
-    if frozen and (
-        varying_rule(component) or any(len(set(p.values())) > 1 for p in found.values())
-    ):
+    differs = frozen and any(len(set(points.values())) > 1 for points in found.values())
+    if differs or (frozen and varying_rule(component)):
         raise ModelError(
             f"'{component.name}' varies in time, and the equations hold only its numbers. "
             "Declare it with mutable=True."
@@ -147,9 +146,8 @@ def value_of(data: Any) -> Any:
 def varying_rule(parameter: Any) -> Any:
     """The function of the index that gave a Param its values, if one did."""
     rule = parameter._rule
-    return (
-        rule if rule is not None and not rule.constant() and not rule.contains_indices() else None
-    )
+    varies = rule is not None and not rule.constant() and not rule.contains_indices()
+    return rule if varies else None
 
 
 def _refuse_active(component: Any) -> None:

@@ -24,12 +24,13 @@ from ..simulation.runs import Run
 from .costates import adjoints
 from .links import solve_linked
 from .refinement import around_jumps, choose_parts, ringing
-from .segment import Segment
+from .segment import Iterate, Segment
 from .starts import attainable, shaken, starts, unmoved
-from .transcription import Iterate, Transcription
+from .transcription import Transcription
 
 MOST_ELEMENTS = 5000
 _MOST_ROUNDS = 12
+_REPORTED = ("iterations", "evaluations", "status")  # of each solve, in the history
 # A zigzag below this share of a control's range is left as it is.
 _CALM = 1e-3
 
@@ -40,7 +41,7 @@ _OPTIONS = {
 
 
 class _OutOfTimeError(Exception):
-    pass
+    """The time is up. The arguments, if any, are the last iterate and its scales."""
 
 
 class Collocator:
@@ -113,16 +114,9 @@ class Collocator:
         if damping:
             segment.add_variation(damping)
         (iterate,) = solve_linked([segment], [], options)
-        self.history.append(
-            {
-                "elements": mesh.elements,
-                "objective": iterate.answer.objective,
-                "iterations": iterate.result.iterations,
-                "evaluations": iterate.result.evaluations,
-                "status": iterate.result.status,
-                "seconds": time.perf_counter() - self.began,
-            }
-        )
+        step = {"elements": mesh.elements, "objective": iterate.answer.objective}
+        step |= {name: getattr(iterate.result, name) for name in _REPORTED}
+        self.history.append(step | {"seconds": time.perf_counter() - self.began})
         if iterate.result.converged and not (elastic or damping):
             self.latest = iterate, scales
         if iterate.result.status == "time_limit" and self.method.time_limit:
@@ -254,9 +248,8 @@ class Collocator:
         mesh, sign = best.mesh.split(around_jumps(problem, best, scales)), problem.sign
         allowed = sign * best.answer.objective + tolerance / 10 * scales.objective
         for share in (0.01, 0.1, 1.0):
-            calm = self._attempt(
-                mesh, best.answer.run, scales, warm=True, damping=share * tolerance
-            )
+            damping = share * tolerance
+            calm = self._attempt(mesh, best.answer.run, scales, warm=True, damping=damping)
             if not calm.result.converged or sign * calm.answer.objective > allowed:
                 break
             if (left := ringing(problem, calm, scales)) < zigzag:
@@ -282,7 +275,9 @@ class Collocator:
             "elements": mesh.elements,
             "iterations": iterations,
             "evaluations": sum(step["evaluations"] for step in self.history),
-            **iterate.size,
+            "variables": len(iterate.result.decisions),
+            "constraints": len(iterate.result.rows) - 1,
+            "control_decisions": iterate.segment.decisions.size,
             "objective_change": change,
             "start": self.start,
             "history": self.history,

@@ -8,7 +8,7 @@ from ...timeseries import curves
 from ...timeseries.series import Series
 from ..functions import Evaluator
 from ..problem.ocp import ContinuousOcp
-from .transcription import Iterate
+from .segment import Iterate
 
 # Times as shares of the horizon, and what a change at each does to the objective that is minimised.
 Effects = list[tuple[np.ndarray, np.ndarray]]
@@ -22,9 +22,8 @@ def adjoints(
     edges, nodes = iterate.answer.edges, mesh.nodes[: mesh.points + 1]
     costates, series = sign * _costates(iterate), {}
     for k, state in enumerate(dynamics.states):
-        series[f"costate.{state.name}"] = Series(
-            "costate", curves.through(edges, nodes, costates[..., k])
-        )
+        curve = curves.through(edges, nodes, costates[..., k])
+        series[f"costate.{state.name}"] = Series("costate", curve)
     values = _hamiltonian(problem, iterate, costates)
     series["hamiltonian"] = Series("hamiltonian", curves.through(edges, nodes, values))
     totals = {}
@@ -32,30 +31,26 @@ def adjoints(
         times, amounts = (np.concatenate(each) for each in zip(*effects, strict=True))
         element = np.where(times > 1, mesh.elements, np.searchsorted(mesh.edges[1:-1], times))
         later = sign * np.bincount(element, amounts, mesh.elements + 1)[::-1].cumsum()[::-1]
-        curve = curves.through(
-            edges, np.array([0.0, 1.0]), np.column_stack([later[:-1], later[1:]])
-        )
+        curve = curves.lines(edges, later)
         series[f"sensitivity.{name}"], totals[name] = Series("sensitivity", curve), float(later[0])
     starts = sign * iterate.gradient[0, 0, dynamics.x]
-    totals |= {
-        f"{x.name}(0)": float(starts[k]) for k, x in enumerate(dynamics.states) if not x.free
-    }
+    given = [(k, state) for k, state in enumerate(dynamics.states) if not state.free]
+    totals |= {f"{state.name}(0)": float(starts[k]) for k, state in given}
     if problem.start_jacobian is not None:
-        for variable, derivative in zip(
-            dynamics.variables, starts @ problem.start_jacobian, strict=False
-        ):
+        derivatives = starts @ problem.start_jacobian
+        for variable, derivative in zip(dynamics.variables, derivatives, strict=False):
             if variable.name in totals:
                 totals[variable.name] += float(derivative)
     # The nodes of a fixed horizon keep their signals' values when it is stretched.
     constant = all(table.c.size == 1 for table in problem.tables) and not dynamics.delays
     if constant and not problem.horizon.free:
-        totals["horizon"] = float(sign * iterate.final_gradient[-1])
+        totals["horizon"] = float(sign * iterate.result.gradient[iterate.segment.final[-1]])
     return series, totals
 
 
 def _costates(iterate: Iterate) -> np.ndarray:
     """The costates at each element's start and collocation points."""
-    mesh, multipliers = iterate.mesh, iterate.result.row_multipliers[iterate.defects]
+    mesh, multipliers = iterate.mesh, iterate.result.row_multipliers[iterate.segment.defects]
     inner = -multipliers[:, : mesh.points] / curves.quadrature(mesh.roots)[:, None]
     # An element's start enters its own equations only through its polynomial.
     first = np.einsum("j,kjx->kx", mesh.equations[:, 0], multipliers)
@@ -69,7 +64,7 @@ def _hamiltonian(problem: ContinuousOcp, iterate: Iterate, costates: np.ndarray)
     running = [cost.over == "integral" for cost in problem.costs]
     total = problem.evaluate_costs(points)[..., running].sum(axis=-1)
     total += (costates * Evaluator(dynamics.point, dynamics.ode)(points)).sum(axis=-1)
-    rows = {bound.of: bound.places for bound in iterate.bounds}
+    rows = {bound.of: bound.places for bound in iterate.segment.bounds}
     for k, constraint in enumerate(problem.constraints):
         if constraint.over == "integral":
             multiplier = problem.sign * iterate.result.row_multipliers[rows[constraint]].sum()
@@ -81,23 +76,23 @@ def _effects(problem: ContinuousOcp, iterate: Iterate) -> dict[str, Effects]:
     dynamics, result = problem.dynamics, iterate.result
     found: dict[str, Effects] = defaultdict(list)
     middles = iterate.mesh.times.mean(axis=1)
-    for k, parameter in enumerate(dynamics.parameters):
+    for k, parameter in enumerate(dynamics.parameters, dynamics.p.start):
         if not parameter.free:
-            amounts = iterate.gradient[..., dynamics.p.start + k].sum(axis=1)
-            pair = np.append(middles, np.inf), np.append(amounts, iterate.final_gradient[k])
-            found[parameter.name].append(pair)
-    for bound in iterate.bounds:
-        lower, upper = bound.bounds
+            amounts = iterate.gradient[..., k].sum(axis=1)
+            amounts = np.append(amounts, result.gradient[iterate.segment.final[k]])
+            found[parameter.name].append((np.append(middles, np.inf), amounts))
+    for bound in iterate.segment.bounds:
+        lower, upper = bound.of.bounds
         if np.isinf(lower) and np.isinf(upper):
             continue
         multipliers = result.row_multipliers if bound.of_rows else result.bound_multipliers
         amounts = np.atleast_1d(-multipliers[bound.places] * bound.shares)
         times = np.broadcast_to(bound.times, amounts.shape)
         if lower == upper:
-            found[bound.name].append((times, amounts))
+            found[bound.of.name].append((times, amounts))
             continue
         if np.isfinite(lower):
-            found[f"{bound.name}.lower"].append((times, amounts.clip(min=0)))
+            found[f"{bound.of.name}.lower"].append((times, amounts.clip(min=0)))
         if np.isfinite(upper):
-            found[f"{bound.name}.upper"].append((times, amounts.clip(max=0)))
+            found[f"{bound.of.name}.upper"].append((times, amounts.clip(max=0)))
     return found

@@ -13,8 +13,7 @@ import numpy as np
 
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import run_ipopt
-from .segment import Segment
-from .transcription import Iterate
+from .segment import Iterate, Segment
 
 
 @dataclass(frozen=True, eq=False)

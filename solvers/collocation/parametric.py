@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from ...formulations.moves import Move, move_bounds
-from ...formulations.terms import Constraint
 from ...timeseries.names import listing
 from ..functions import column
 from ..nlp.assembly import Nlp
@@ -94,7 +93,7 @@ class ParametricNlp:
         problem, nlp = self.segment.problem, self.segment.nlp
         found = np.hstack([nlp.variables.scaled_bounds, nlp.constraints.scaled_bounds[:, 1:]])
         given = dict(zip(problem.bounded, pairs, strict=True))
-        for bound in [bound for bound in self.segment.bounds if bound.of]:
+        for bound in [bound for bound in self.segment.bounds if bound.of in given]:
             (lower, upper), places = given[bound.of], self._places(bound)
             bounds = np.outer([lower, upper], np.ones(len(places)))
             if isinstance(bound.of, Move):
@@ -112,7 +111,7 @@ class ParametricNlp:
         dynamics, mesh, times = self.segment.dynamics, self.segment.mesh, np.asarray(bound.times)
         if self.receding.at_samples:
             return np.isin(times, mesh.edges[1:][mesh.samples])
-        body = bound.of.body if bound.of_rows else dynamics.named([bound.name])
+        body = bound.of.body if bound.of_rows else dynamics.named([bound.of.name])
         inputs = dynamics.point[dynamics.u, :]
         if ca.depends_on(dynamics.reduced.algebra, inputs):
             inputs = column([inputs, dynamics.point[dynamics.reduced.kept, :]])
@@ -121,11 +120,8 @@ class ParametricNlp:
 
     def _shifts(self) -> np.ndarray:
         """For each decision and each row, the one that stands a sample later."""
-        segment, samples, later = (
-            self.segment,
-            self.segment.mesh.samples,
-            np.arange(len(self._scale)),
-        )
+        segment, later = self.segment, np.arange(len(self._scale))
+        samples = segment.mesh.samples
         equations = [rows + self.size - 1 for rows in (segment.defects, segment.algebra)]
         for places in [*map(self._places, segment.bounds), *equations]:
             if each := len(places) // len(samples):
@@ -146,9 +142,8 @@ class ParametricNlp:
         problem, built = self.receding.at(step, bounds=False), self.segment
         for _, guess in islice(starts(problem, self._sizes), 2):
             guess = shaken(problem, guess, built.scales.sizes, 1e-4)
-            start = Segment(
-                Nlp(), built.source, built.mesh, guess, built.scales
-            ).nlp.variables.start
+            segment = Segment(Nlp(), built.source, built.mesh, guess, built.scales)
+            start = segment.nlp.variables.start
             start[: problem.dynamics.x.stop] = step.values[self._parts.initial]
             yield start / self._scale[: self.size]
 
@@ -168,18 +163,16 @@ class ParametricNlp:
     def explain(self, result: Result, step: StepParameters) -> str:
         """Why IPOPT failed, and which bounds conflict."""
         if result.status != "infeasible":
-            states = zip(
-                self.segment.dynamics.states, step.values[self._parts.initial], strict=True
-            )
+            values = step.values[self._parts.initial]
+            states = zip(self.segment.dynamics.states, values, strict=True)
             start = listing([f"{state.name} = {value:.4g}" for state, value in states], most=8)
             return (
                 f"IPOPT found no solution ({result.message}) from {start}. Check that the model "
                 "holds there, and that any estimates which it was given are plausible."
             )
         sizes = np.abs(primal_dual(result).multipliers)
-        pressed = {
-            f"'{b.name}'": sizes[self._places(b)].max(initial=0) for b in self.segment.bounds
-        }
+        bounds = self.segment.bounds
+        pressed = {f"'{each.of.name}'": sizes[self._places(each)].max(initial=0) for each in bounds}
         held = [name for name, size in pressed.items() if size >= 1e-3 * max(pressed.values())]
         return (
             f"No inputs meet the limits of {', '.join(held[:8])} together. "
@@ -195,6 +188,4 @@ def primal_dual(result: Result) -> PrimalDual:
 
 def _on_the_path(bound: Bound) -> bool:
     """Whether it is that of a path constraint, a state or an algebraic."""
-    return (
-        bound.of.over == "path" if isinstance(bound.of, Constraint) else bound.of.role != "control"
-    )
+    return bound.of.over == "path" if bound.of_rows else bound.of.role != "control"

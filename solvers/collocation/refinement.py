@@ -7,7 +7,8 @@ from ..problem.answer import cost_shares
 from ..problem.check import THRESHOLD, Check, excesses, restarted_run, state_errors
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scales
-from .transcription import Iterate, element_costs
+from .segment import Iterate
+from .transcription import element_costs
 
 # No element is cut below this share of the horizon.
 _SHORTEST = 1e-8

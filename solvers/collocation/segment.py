@@ -1,12 +1,13 @@
 """A segment: a problem on a mesh becomes a part of a nonlinear program, and back."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ...formulations.mesh import Mesh
 from ...formulations.moves import move_bounds, move_pairs, move_scales
+from ...models.structure import Variable
 from ...timeseries import curves
 from ..functions import finite
 from ..nlp.assembly import Kernel, Nlp
@@ -15,7 +16,7 @@ from ..problem.answer import Answer, with_costs
 from ..problem.ocp import bodies
 from ..problem.scaling import Scales
 from ..simulation.runs import Run
-from .transcription import Bound, Iterate, Transcription, element_costs
+from .transcription import Bound, Transcription, element_costs
 
 # Bounds on states and constraints give way by this share of their size, so that IPOPT has an
 # interior even where a state rests on its bound. Those on controls do not give way.
@@ -63,15 +64,12 @@ class Segment:
         parameters = self.problem.parameters
         for k, p in enumerate(dynamics.parameters, dynamics.p.start):
             if p.free:
-                self.final[k] = places[..., k] = self._constant(
-                    p.name, p.free, start[0, 0, k], sizes[k]
-                )
+                chosen = self._constant(p.name, p.free, start[0, 0, k], sizes[k])
+                self.final[k] = places[..., k] = chosen
             else:  # with a quantity at each node, the gradient tells when a parameter matters
                 entry = parameters.constants.start + k - dynamics.p.start
-                self.final[k], places[..., k] = (
-                    self._hold(entry),
-                    self._hold(entry, mesh.times.shape),
-                )
+                self.final[k] = self._hold(entry)
+                places[..., k] = self._hold(entry, mesh.times.shape)
         self.flat = places.reshape(-1, places.shape[-1])
         self.first_weights: list[tuple[int, int]] = []  # each with its control
         self.add_dynamics()
@@ -109,7 +107,8 @@ class Segment:
     ) -> np.ndarray:
         if not free:
             return self.nlp.quantities(np.array(value))
-        self.bounds.append(Bound(name, free, None, np.array(self.nlp.variables.size), np.inf))
+        place = np.array(self.nlp.variables.size)
+        self.bounds.append(Bound(Variable(name, "constant", value, free), place, np.inf))
         return self._chosen(*free, value, size)
 
     def _bounded(self, part: slice, start: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -122,9 +121,7 @@ class Segment:
         first = self.nlp.variables.size + len(variables) * np.arange(times.size)
         self._unknowns.append(first[:, None] + np.arange(len(variables)))
         for k, variable in enumerate(variables):
-            self.bounds.append(
-                Bound(variable.name, variable.bounds, variable, first + k, times.ravel())
-            )
+            self.bounds.append(Bound(variable, first + k, times.ravel()))
         return self._chosen(lower - give, upper + give, start[..., part], sizes)
 
     def _states(self, start: np.ndarray) -> np.ndarray:
@@ -154,7 +151,7 @@ class Segment:
         places, basis = self.nlp.quantities(np.zeros(values.shape)), mesh.basis().tocoo()
         for control, decisions in zip(controls, self.decisions.T, strict=True):
             times = mesh.times.ravel()[mesh.decision_nodes]
-            self.bounds.append(Bound(control.name, control.bounds, control, decisions, times))
+            self.bounds.append(Bound(control, decisions, times))
         self.nlp.link(places[basis.row], self.decisions[basis.col], basis.data[:, None])
         return places.reshape(start.shape)
 
@@ -167,12 +164,10 @@ class Segment:
         if mesh.scheme == "legendre":
             nlp.add_linear(rows[:, -1], states[:, -1], -1.0)
         nlp.add_linear(rows[:, :, None], states[:, None, :count], mesh.equations[..., None])
-        nlp.add(
-            self.source.kernel("ode", dynamics.ode * self.source.end),
-            self.places[:, mesh.collocated].reshape(-1, self.flat.shape[1]),
-            rows[:, : mesh.points].reshape(-1, len(sizes)),
-            -np.repeat(np.diff(mesh.edges), mesh.points)[:, None],
-        )
+        places = self.places[:, mesh.collocated].reshape(-1, self.flat.shape[1])
+        kernel = self.source.kernel("ode", dynamics.ode * self.source.end)
+        widths = np.repeat(np.diff(mesh.edges), mesh.points)[:, None]
+        nlp.add(kernel, places, rows[:, : mesh.points].reshape(-1, len(sizes)), -widths)
         self.algebra = np.empty((len(self.flat), 0), dtype=int)
         if dynamics.equations:
             rows = nlp.rows(0, 0, np.tile(self.scales.equations, (len(self.flat), 1)))
@@ -214,9 +209,8 @@ class Segment:
         inputs = (nlp.gather() @ nlp.variables.start + nlp.offsets)[places[:, arguments.used]]
         values = finite(np.abs(arguments.value(inputs.T).full().T))
         jacobian = finite(np.abs(arguments.jacobian(inputs[len(inputs) // 2]).full()))
-        size = (
-            values.max(axis=0) + jacobian @ np.append(self.scales.spreads, end)[arguments.varying]
-        )
+        spreads = np.append(self.scales.spreads, end)[arguments.varying]
+        size = values.max(axis=0) + jacobian @ spreads
         size = np.where(size > 0, size, 1.0)
         sizes = self._chosen(-np.inf, np.inf, values + 1e-3 * size, size)
         for sign in (1.0, -1.0):
@@ -246,15 +240,13 @@ class Segment:
             groups.setdefault((each.over, where), []).append(k)
         for (over, _), chosen in groups.items():
             group = [problem.all_constraints[k] for k in chosen]
-            (lower, upper), sizes = (
-                problem.constraint_bounds[:, chosen],
-                self.scales.constraints[chosen],
-            )
+            lower, upper = problem.constraint_bounds[:, chosen]
+            sizes = self.scales.constraints[chosen]
             give, nodes = GIVE * sizes * (lower < upper), problem.nodes(group[0], self.mesh)
             rows = self.nlp.rows(lower - give, upper + give, np.tile(sizes, (len(nodes) or 1, 1)))
             times = self.mesh.times.ravel()[nodes] if over == "path" else np.inf
             for each, places in zip(group, rows.T, strict=True):
-                self.bounds.append(Bound(each.name, each.bounds, each, places, times))
+                self.bounds.append(Bound(each, places, times))
             key, body = tuple(chosen), bodies(group)
             if over == "path":
                 self.nlp.add(self.source.kernel(key, body), self.flat[nodes], rows, 1.0)
@@ -289,17 +281,16 @@ class Segment:
     def add_rates(self) -> None:
         """Rate limits, as bounds on each move divided by the horizon."""
         for rate in self.problem.rate_limits:
-            assert rate.bounds
             before, after, gaps = self._moves(rate.control)
             size = self.scales.sizes[self.dynamics.index[rate.control]] / self.guess_end
             lower, upper = bounds = move_bounds(rate.bounds, gaps)
             rows = self.nlp.rows(lower, upper, move_scales(bounds, size))
             times = np.cumsum(self.mesh.gaps)[-len(gaps) :][: len(gaps)]
-            self.bounds.append(Bound(rate.name, rate.bounds, rate, rows, times, gaps))
+            self.bounds.append(Bound(rate, rows, times, gaps))
             places = np.column_stack([before, after, np.full(len(gaps), self.flat[0, -1])])
             self.nlp.add(self.source.move_rate, places, rows[:, None], 1.0)
 
-    def read(self, result: Result) -> Iterate:
+    def read(self, result: Result) -> "Iterate":
         """IPOPT's decisions as a trajectory of the process."""
         mesh, dynamics, problem = self.mesh, self.dynamics, self.problem
         values = (self.nlp.gather() @ result.decisions + self.nlp.offsets)[self.places]
@@ -312,9 +303,8 @@ class Segment:
         inputs = [mesh.control_curve(each, end) for each in decisions]
         if mesh.controls == "collocation":
             # A polynomial through values within bounds can leave them in between.
-            inputs = [
-                curves.clip(u, *c.bounds) for u, c in zip(inputs, dynamics.controls, strict=True)
-            ]
+            pairs = zip(inputs, dynamics.controls, strict=True)
+            inputs = [curves.clip(curve, *control.bounds) for curve, control in pairs]
         unknowns = slice(0, dynamics.z.stop)
         scenario = problem.simulation_inputs(
             end, inputs, points[0, 0, dynamics.p], points[0, 0, unknowns]
@@ -326,14 +316,23 @@ class Segment:
         run = Run(scenario, pieces, dense)
         answer = Answer(run, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions))
         totals = element_costs(problem, mesh, points).sum(axis=0)
-        size = {
-            "variables": len(result.decisions),
-            "constraints": len(result.rows) - 1,
-            "control_decisions": self.decisions.size,
-        }
-        answer = with_costs(problem, answer, totals)
-        gradient, final = (result.gradient[each] for each in (self.places[..., :-1], self.final))
-        final = np.append(final[dynamics.p], final[-1])
-        return Iterate(
-            mesh, answer, result, points, gradient, size, final, self.defects, self.bounds
-        )
+        return Iterate(self, with_costs(problem, answer, totals), result, points)
+
+
+class Iterate(NamedTuple):
+    """One solve of a segment, with the point at each of its nodes."""
+
+    segment: Segment
+    answer: Answer
+    result: Result
+    points: np.ndarray
+
+    @property
+    def mesh(self) -> Mesh:
+        """The segment's."""
+        return self.segment.mesh
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """The Lagrangian's, by the point at each node."""
+        return self.result.gradient[self.segment.places[..., :-1]]

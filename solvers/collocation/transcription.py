@@ -13,8 +13,6 @@ from ...timeseries import curves
 from ..dae.graphs import lift_abs
 from ..functions import column, has_kinks
 from ..nlp.assembly import Kernel
-from ..nlp.ipopt import Result
-from ..problem.answer import Answer
 from ..problem.ocp import ContinuousOcp
 
 
@@ -24,11 +22,9 @@ class Bound:
 
     `places` are rows or decisions. `times` are infinite for what holds at the end or for the whole
     horizon. `shares` say how far each bound moves with the user's. `of` is the variable, the
-    constraint or the move that has them, and None for the range of a free constant.
+    constraint or the move that has them; a free constant counts as a variable.
     """
 
-    name: str
-    bounds: tuple[float, float]
     of: Any
     places: np.ndarray
     times: np.ndarray | float
@@ -38,25 +34,6 @@ class Bound:
     def of_rows(self) -> bool:
         """Whether the places are rows."""
         return isinstance(self.of, Constraint | Move)
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """One solve on one mesh, and where its multipliers stand.
-
-    `gradient` is the Lagrangian's, by the point at each node, and `final_gradient` is by the
-    fixed parameters of the final terms, then by the horizon. `defects` are the states' rows.
-    """
-
-    mesh: Mesh
-    answer: Answer
-    result: Result
-    points: np.ndarray
-    gradient: np.ndarray
-    size: dict[str, int]
-    final_gradient: np.ndarray
-    defects: np.ndarray
-    bounds: list[Bound]
 
 
 class Transcription:
@@ -126,8 +103,7 @@ def element_costs(problem: ContinuousOcp, mesh: Mesh, points: np.ndarray) -> np.
     values = problem.evaluate_costs(points)
     shares = np.empty((mesh.elements, len(problem.costs)))
     for k, cost in enumerate(problem.costs):
-        weights = mesh.weights_over(cost.over) * (
-            points[-1, -1, -1] if cost.over == "integral" else 1
-        )
+        end = points[-1, -1, -1] if cost.over == "integral" else 1
+        weights = end * mesh.weights_over(cost.over)
         shares[:, k] = np.sum(weights * np.where(weights != 0, values[..., k], 0.0), axis=1)
     return shares

@@ -55,9 +55,8 @@ class RootFinder:
         offsets = point.copy()
         offsets[unknown] = 0
         places = nlp.quantities(offsets)
-        nlp.link(
-            places[unknown], nlp.decisions(bounds[0], bounds[1], point[unknown], sizes[unknown])
-        )
+        decisions = nlp.decisions(bounds[0], bounds[1], point[unknown], sizes[unknown])
+        nlp.link(places[unknown], decisions)
         nlp.add(self._kernel, places[None], nlp.rows(0, 0, self._row_sizes(point, sizes)), 1.0)
         point[unknown] = run_ipopt(nlp, {"tol": 1e-10, "max_iter": 200}).decisions
 

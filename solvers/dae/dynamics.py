@@ -114,9 +114,8 @@ class Dynamics:
 
     def with_values(self, values: Mapping[int, float]) -> "Dynamics":
         """The same equations, with other values for the variables at some entries."""
-        return self.with_variables(
-            replace(v, value=values[k]) if k in values else v for k, v in enumerate(self.variables)
-        )
+        new = {k: replace(self.variables[k], value=value) for k, value in values.items()}
+        return self.with_variables(new.get(k, old) for k, old in enumerate(self.variables))
 
     def named(self, names: Sequence[str]) -> ca.SX:
         """Variables and named expressions, as a column."""

@@ -14,9 +14,9 @@ from .dynamics import Dynamics
 Range = tuple[float, float]
 _ANY = (-math.inf, math.inf)
 # Asked to apply any other operation, CasADi returns zero.
-_NAMES = """assign add sub mul div neg sq twice inv pow constpow floor ceil fmin fmax lt le eq ne not
-    and or sign if_else_zero exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh
-    atanh fabs copysign erf erfinv atan2 hypot log1p expm1 fmod remainder"""
+_NAMES = """assign add sub mul div neg sq twice inv pow constpow floor ceil fmin fmax lt le eq ne
+    not and or sign if_else_zero exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh
+    acosh atanh fabs copysign erf erfinv atan2 hypot log1p expm1 fmod remainder"""
 _ARITHMETIC = {getattr(ca, f"OP_{name.upper()}") for name in _NAMES.split()}
 
 
@@ -91,17 +91,13 @@ def never_negative(dynamics: Dynamics, given: np.ndarray) -> np.ndarray:
     ranges += [*starts, (0.0, math.inf)]
     found = np.array([start[0] >= 0 for start in starts])
     ranges[dynamics.x] = [(0.0, math.inf) if each else _ANY for each in found]
-    rates = {
-        k: ca.Function("rate", [dynamics.point], [dynamics.ode[k]])
-        for k in np.flatnonzero(found).tolist()
-    }
+    rates = [ca.Function("rate", [dynamics.point], [rate]) for rate in ca.vertsplit(dynamics.ode)]
     while True:
         before = found.sum()
         for k in np.flatnonzero(found).tolist():
             ranges[k] = (0.0, 0.0)
-            found[k] = (
-                replay(rates[k], lambda _, j: ranges[j], lambda c: (c, c), _range_of)[0][0] >= 0
-            )
+            ((least, _),) = replay(rates[k], lambda _, j: ranges[j], lambda c: (c, c), _range_of)
+            found[k] = least >= 0
             ranges[k] = (0.0, math.inf) if found[k] else _ANY
         if found.sum() == before:
             return found

@@ -27,6 +27,11 @@ def by_name(
     return {} if given is None else names.by_name(given, known, kind, dynamics.aliases)
 
 
+def inputs_by_name(dynamics: Dynamics, given: Mapping | None) -> dict[str, Any]:
+    """What the caller gives for controls and disturbances."""
+    return by_name(dynamics, given, dynamics.controls + dynamics.signals, "control or disturbance")
+
+
 def first_point(
     dynamics: Dynamics, inputs: Mapping[str, Any], values: Mapping[str, Any]
 ) -> np.ndarray:

@@ -34,9 +34,8 @@ class Reduced:
         rest = [k for k in range(unknowns.numel()) if k not in formulas]
         self.kept = [z.start + k for k in rest]
         self.carried = [*range(z.start), *self.kept]  # what an integrator follows
-        self.zero = [
-            z.start + k for k, v in zip(formulas, self._values, strict=True) if v.is_zero()
-        ]
+        solved = zip(formulas, self._values, strict=True)
+        self.zero = [z.start + k for k, value in solved if value.is_zero()]
         self.algebra = self(residuals[rest, :])
         self._evaluate = Evaluator(point, self(unknowns))
 

@@ -54,11 +54,8 @@ class Sizes:
         for _ in range(4):  # each pass reaches one more link of a chain
             reach, found = self._reach(jacobian, sizes, end), sizes[unknowns].copy()
             # A variable this far below the terms that make it is their rounding error.
-            sizes[unknowns] = np.where(
-                found > (1e-3 * reach if known is None else 0),
-                np.maximum(found, 1e-5 * reach),
-                reach,
-            )
+            seen = found > (1e-3 * reach if known is None else 0)
+            sizes[unknowns] = np.where(seen, np.maximum(found, 1e-5 * reach), reach)
             if np.array_equal(sizes[unknowns], found) and found.all():
                 break
         sizes = _first_given(sizes, self._widest, 1.0)

@@ -197,7 +197,5 @@ class Translator:
         defined = ca.substitute([self._symbols[key] for key in keys], [rates], [values])
         self._symbols |= zip(keys, defined, strict=True)
         self._forget()
-        return (
-            [rate for rate, group in zip(implicit, of_rate, strict=True) if group not in solved],
-            [each for each, group in zip(equations, of_row, strict=True) if group not in solved],
-        )
+        left = [rate for rate, group in zip(implicit, of_rate, strict=True) if group not in solved]
+        return left, [e for e, group in zip(equations, of_row, strict=True) if group not in solved]

@@ -62,9 +62,8 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
         grid, point = line.grid, line.point
         times = np.linspace(0, point[grid.end], 200)
         widths = np.where(grid.upper > grid.lower, grid.upper - grid.lower, 1.0)
-        rows = [
-            u(times) / widths[k * grid.points] for k, u in enumerate(control_curves(grid, point))
-        ]
+        controls = enumerate(control_curves(grid, point))
+        rows = [control(times) / widths[k * grid.points] for k, control in controls]
         place = np.array(rows + [np.full(len(times), v) for v in (point / widths)[grid.end :]])
         if len(taken) < count and all(
             line.origin is not other.origin and np.abs(place - there).mean(axis=1).max() > 0.1

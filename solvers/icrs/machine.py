@@ -7,7 +7,7 @@ import inspect
 import math
 import zlib
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -67,10 +67,8 @@ def _entries() -> dict[Callable, Callable]:
     """The functions that are kept on disk, each under the plain function that it stands for."""
     _register()
     # Numba watches only an entry's own file, but it keys the cache by the closure as well.
-    paths = [
-        *sorted(Path(__file__).parent.glob("*.py")),
-        *(Path(m.__file__ or "") for m in (moves, newton)),
-    ]
+    shared = [Path(inspect.getfile(module)) for module in (moves, newton)]
+    paths = sorted(Path(__file__).parent.glob("*.py")) + shared
     sources = b"".join(path.read_bytes() for path in paths)
     version = 1 + zlib.crc32(sources)
 
@@ -111,9 +109,7 @@ def _compile(text: str) -> Any:
     # Going straight to LLVM skips type inference, which takes seconds on a long function.
     @intrinsic
     def body(_: Any, t: Any, y: Any, arguments: Any, out: Any) -> tuple:
-        return _SIGNATURE, lambda context, builder, _, given: _emit(
-            function, context, builder, given
-        )
+        return _SIGNATURE, partial(_emit, function)
 
     def wrapper(t: Any, y: Any, arguments: Any, out: Any) -> None:
         body(t, y, arguments, out)
@@ -121,7 +117,7 @@ def _compile(text: str) -> Any:
     return numba.cfunc(_SIGNATURE)(wrapper)
 
 
-def _emit(function: ca.Function, context: Any, builder: Any, given: tuple) -> Any:
+def _emit(function: ca.Function, context: Any, builder: Any, _: Any, given: tuple) -> Any:
     def place(argument: int, k: int) -> Any:
         return builder.gep(given[argument], [ir.IntType(64)(k)])
 

@@ -14,7 +14,7 @@ from ..problem.planning import Plan, Planner, Receding, StepError, StepParameter
 from ..simulation.runs import Run
 from .grid import make_grid, to_point, values_of
 from .lines import Line, new_search
-from .plant import Plant
+from .plant import Plant, finite_bounds
 from .settings import SearchSettings
 
 
@@ -36,11 +36,11 @@ class SearchPlanner(Planner):
         return guess
 
     def _load(self, problem: ContinuousOcp) -> None:
-        """The bounds are numbers in the machine code, so changing one compiles the model again."""
+        """Bounds on states and constraints are in the machine code, so a change compiles again."""
         before, self.problem = self.problem, problem
         if [c.name for c in problem.all_constraints] != [c.name for c in before.all_constraints]:
             self._scale(problem)
-        elif np.array_equal(problem.constraint_bounds, before.constraint_bounds):
+        elif finite_bounds(problem) == self._plant.bounds:
             return self._plant.load(problem)
         self._plant = Plant(problem, self.method)
 
@@ -135,15 +135,11 @@ class SearchPlanner(Planner):
     def _record(self, line: Line, points: np.ndarray) -> None:
         """Fill in the states and the algebraics of the best point."""
         mesh, dynamics, plant = self.mesh, self.problem.dynamics, self._plant
-        stops = np.maximum.accumulate(mesh.times.ravel().clip(2 * curves.COINCIDENT))
-        shot = (
-            line.shot
-            if plant.fallback
-            else plant.shot(self._scales, self._start, stops, self._stiff)
-        )
-        plant.probe(
-            shot, line.grid, line.point, plant.stops if plant.fallback else stops, self._rng
-        )
+        shot, stops = line.shot, plant.stops
+        if not plant.fallback:
+            stops = np.maximum.accumulate(mesh.times.ravel().clip(2 * curves.COINCIDENT))
+            shot = plant.shot(self._scales, self._start, stops, self._stiff)
+        plant.probe(shot, line.grid, line.point, stops, self._rng)
         carried = dynamics.reduced.carried
         if plant.fallback:
             points[..., carried] = shot.run.at(mesh.edges * self.end, mesh.nodes)[..., carried]

@@ -28,6 +28,16 @@ from .trials import Search
 _CELLS = 20
 
 
+def finite_bounds(problem: ContinuousOcp) -> list[tuple[int, int, float]]:
+    """The bounds that the grid does not hold: the constraint, 1 above or -1 below, the bound."""
+    return [
+        (k, sign, bound)
+        for k, each in enumerate(problem.all_constraints)
+        for sign, bound in zip((-1, 1), each.bounds, strict=True)
+        if np.isfinite(bound) and each.variable not in problem.dynamics.controls
+    ]
+
+
 class Plant:
     """The equations, costs and constraints of a problem, in the form that `Shot` describes.
 
@@ -35,18 +45,9 @@ class Plant:
     """
 
     def __init__(self, problem: ContinuousOcp, settings: SearchSettings) -> None:
-        self.problem, self.tolerance, self._rules = (
-            problem,
-            float(settings.tolerance),
-            settings.rules,
-        )
-        # Each finite bound of a constraint: its index, 1 above or -1 below, and the bound.
-        bounds = [
-            (k, sign, bound)
-            for k, each in enumerate(problem.all_constraints)
-            for sign, bound in zip((-1, 1), each.bounds, strict=True)
-            if np.isfinite(bound) and each.variable not in problem.dynamics.controls
-        ]
+        self.problem, self._rules = problem, settings.rules
+        self.tolerance = float(settings.tolerance)
+        self.bounds = bounds = finite_bounds(problem)
         self.paths = [each for each in bounds if problem.all_constraints[each[0]].over == "path"]
         self.others = [each for each in bounds if each not in self.paths]
         self.held = held_intervals(problem)
@@ -76,9 +77,8 @@ class Plant:
 
     def probe(self, shot: Any, grid: Grid, point: np.ndarray, stops: np.ndarray, rng: Any) -> bool:
         """Integrate one point, which leaves its results in `shot`. Returns whether it could."""
-        search = new_search(
-            grid, point, np.ones(2 + len(self.others) + len(self.paths) * len(stops))
-        )
+        outcomes = 2 + len(self.others) + len(self.paths) * len(stops)
+        search = new_search(grid, point, np.ones(outcomes))
         self.search(shot, grid, search, rng, 1)
         return not search.state[0].failed
 
@@ -91,18 +91,14 @@ class Plant:
     def scenario(self, grid: Grid, point: np.ndarray, algebraics: np.ndarray) -> SimulationInputs:
         """What a point stands for."""
         first = len(point) - len(self.problem.dynamics.states)
-        return self.problem.simulation_inputs(
-            float(point[grid.end]),
-            control_curves(grid, point),
-            point[grid.end + 1 : first].copy(),
-            np.append(point[first:], algebraics),
-        )
+        start = np.append(point[first:], algebraics)
+        end, constants = float(point[grid.end]), point[grid.end + 1 : first].copy()
+        return self.problem.simulation_inputs(end, control_curves(grid, point), constants, start)
 
     def outcome_scales(self, scales: Scales, stops: np.ndarray) -> np.ndarray:
         """The size of each entry of an outcome."""
-        others, paths = (
-            [scales.constraints[s[0]] for s in each] for each in (self.others, self.paths)
-        )
+        others = [scales.constraints[k] for k, _, _ in self.others]
+        paths = [scales.constraints[k] for k, _, _ in self.paths]
         return np.array([self.problem.sign * scales.gain, *others, *paths * len(stops), 1.0])
 
     def shot(self, scales: Scales, start: np.ndarray, stops: np.ndarray, stiff: bool) -> Any:
@@ -111,9 +107,8 @@ class Plant:
         if self.fallback:
             return _Sundials(self, scales.sizes, start[dynamics.z])
         start, kept = start[dynamics.reduced.carried], dynamics.reduced.kept
-        floor = 1e-2 * np.append(
-            scales.sizes[dynamics.reduced.carried], self._integral_sizes(scales)
-        )
+        sizes = scales.sizes[dynamics.reduced.carried]
+        floor = 1e-2 * np.append(sizes, self._integral_sizes(scales))
         # While a state grows from a tiny seed, an error that is small for its size is not small.
         seeds = np.flatnonzero(start[dynamics.x])
         floor[seeds] = np.minimum(floor[seeds], np.abs(start[seeds]))
@@ -160,10 +155,8 @@ class Plant:
         )
 
     def _integral_sizes(self, scales: Scales) -> np.ndarray:
-        end, sizes = (
-            scales.sizes[self.problem.dynamics.t],
-            [scales.objective] * len(self.problem.costs),
-        )
+        end = scales.sizes[self.problem.dynamics.t]
+        sizes = [scales.objective] * len(self.problem.costs)
         for constraint, size in zip(self.problem.all_constraints, scales.constraints, strict=True):
             sizes.append(size if constraint.over == "integral" else 100 * size * end)
         return np.array(sizes)[self._integrated]
@@ -181,9 +174,8 @@ class Plant:
             if term.over == "integral"
             or (term.over == "path" and not ca.is_linear(bodies[k], dynamics.point))
         ]
-        rates = column(
-            [reduced(dynamics.ode), reduced.algebra, *[bodies[k] for k in self._integrated]]
-        )
+        integrands = [bodies[k] for k in self._integrated]
+        rates = column([reduced(dynamics.ode), reduced.algebra, *integrands])
         totals = ca.SX.sym("total", len(self._integrated))
         for k, total in zip(self._integrated, ca.vertsplit(totals), strict=True):
             bodies[k] = total if terms[k].over == "integral" else bodies[k]
@@ -191,15 +183,10 @@ class Plant:
         excess = [sign * (bodies[costs + k] - bound) for k, sign, bound in self.paths + self.others]
         t, y = dynamics.point[dynamics.t], column([dynamics.point[reduced.carried], totals])
         arguments, inputs = self._inputs(t)
-        rates, watched = ca.substitute(
-            [rates, column(bodies[:costs] + excess)],
-            [dynamics.point[dynamics.u.start : dynamics.w.stop, :]],
-            [inputs],
-        )
+        given = dynamics.point[dynamics.u.start : dynamics.w.stop, :]
+        rates, watched = ca.substitute([rates, column(bodies[:costs] + excess)], [given], [inputs])
         jacobian = ca.jacobian(rates, column([y, t]))
-        self._entries = [
-            np.array(each, dtype=np.int64) for each in jacobian.sparsity().get_triplet()
-        ]
+        self._entries = np.array(jacobian.sparsity().get_triplet(), dtype=np.int64)
         self._arguments = arguments.numel()
         return [
             ca.Function("model", [t, y, arguments], [ca.densify(each)], {"cse": True})
@@ -216,9 +203,8 @@ class Plant:
         lines, since = ca.SX.sym("line", 3, len(self._lines)), ca.SX.sym("since")
         controls = ca.horzsplit(lines[1, :] + lines[2, :] * (t - lines[0, :])) if index else []
         powers = [ca.SX.sym("power", len(table.c)) for table in tables]
-        inputs = controls[: len(index)] + [
-            curves.horner(ca.vertsplit(p), t - since) for p in powers
-        ]
+        signals = [curves.horner(ca.vertsplit(p), t - since) for p in powers]
+        inputs = controls[: len(index)] + signals
         for k, control in zip(late, controls[len(index) :], strict=True):
             inputs[k - dynamics.u.start] += control
         self.load(problem)

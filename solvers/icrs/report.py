@@ -92,7 +92,7 @@ def statistics(searcher: Searcher, line: Line) -> dict[str, Any]:
 
 
 def trace(searcher: Searcher, line: Line) -> Answer:
-    """A line's best point with the costs and the trajectory that the search's own integrator gives."""
+    """A line's best point with the costs and the trajectory that the search itself integrates."""
     problem, plant = searcher.problem, searcher.plant
     scenario = plant.scenario(line.grid, line.point, searcher.start[problem.dynamics.z])
     searcher.probe(line.shot, line.grid, line.point, plant.stops)

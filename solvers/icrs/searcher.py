@@ -35,7 +35,7 @@ _STALLED = 1e-6
 
 
 class _StopError(Exception):
-    pass
+    """The time is up."""
 
 
 class Searcher:
@@ -87,9 +87,8 @@ class Searcher:
         """Enter a feasible point's objective in the history, if it is the best so far."""
         sign, seconds = self.problem.sign, time.perf_counter() - self.began
         if not self.history or sign * objective < sign * self.history[-1]["objective"]:
-            self.history.append(
-                {"evaluations": self.evaluations, "seconds": seconds, "objective": objective}
-            )
+            step = {"evaluations": self.evaluations, "seconds": seconds, "objective": objective}
+            self.history.append(step)
 
     def probe(self, shot: Any, grid: Grid, point: np.ndarray, stops: np.ndarray) -> bool:
         """Integrate one point, which leaves its results in `shot`. Returns whether it could."""
@@ -138,10 +137,9 @@ class Searcher:
             return [guess, *(self._line(grid, guess.point, drawn=True) for _ in range(count - 1))]
         scales = self.outcome_scales
         ahead = guess.violation < math.inf and guess.rank(scales) < survivors[0].rank(scales)
-        return [guess] * ahead + [
-            self._line(grid, grown(parent.grid, parent.point, grid), parent)
-            for parent in survivors[: max(count - ahead, 1)]
-        ]
+        parents = survivors[: max(count - ahead, 1)]
+        heirs = [self._line(grid, grown(each.grid, each.point, grid), each) for each in parents]
+        return [guess] * ahead + heirs
 
     def _guess_on(self, grid: Grid) -> np.ndarray:
         return to_point(grid, guessed_inputs(self.problem), len(self.problem.dynamics.states))
@@ -183,9 +181,8 @@ class Searcher:
         scenario = self.plant.scenario(line.grid, line.point, self.start[self.problem.dynamics.z])
         run = self.problem.integrator.sketch(scenario)
         if not run.failure:
-            self.scales = self.scaler.of_answer(
-                replace(line.answer(run), costs={"": line.objective}), self.least
-            )
+            answer = replace(line.answer(run), costs={"": line.objective})
+            self.scales = self.scaler.of_answer(answer, self.least)
             self.start = run.flat[0, : len(self.start)]
 
     def _follow(self, line: Line, until: int) -> None:

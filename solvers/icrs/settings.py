@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from ...timeseries.errors import positive, whole
+from ...timeseries.errors import optional, positive, whole
 from .paper import Rules
 
 
@@ -20,11 +20,8 @@ class SearchSettings:
     rules: Rules | None = None
 
     def __post_init__(self) -> None:
-        if self.seed is not None:
-            whole(self.seed, "The seed", least=0)
-        if self.evaluations is not None:
-            whole(self.evaluations, "The number of evaluations")
-        if self.time_limit is not None:
-            positive(self.time_limit, "The time limit")
+        optional(whole, self.seed, "The seed", least=0)
+        optional(whole, self.evaluations, "The number of evaluations")
+        optional(positive, self.time_limit, "The time limit")
         whole(self.points, "The number of points", least=2)
         positive(self.tolerance, "The tolerance")

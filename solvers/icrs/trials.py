@@ -74,11 +74,8 @@ def attempt(shot: Any, grid: Grid, search: Search, row: int) -> float:
 def keep_if_best(search: Search, row: int, violation: float) -> None:
     """Keep a row as the best if it is nearer to feasible, or is feasible and better."""
     state, score = search.state[0], search.outcomes[row, 0] + PENALTY * violation
-    if (
-        violation < state.violation
-        if state.violation > FEASIBLE
-        else (violation <= FEASIBLE and score < state.score)
-    ):
+    better = violation <= FEASIBLE and score < state.score
+    if better if state.violation <= FEASIBLE else violation < state.violation:
         state.violation, state.score = violation, score
         copy_row(search, row, BEST)
 

@@ -157,9 +157,8 @@ class Nlp:
 
     def _scaled(self, entries: list[tuple], columns: int) -> ca.DM:
         """The matrix that adds to the rows, each divided by its scale."""
-        scaled = [
-            (rows, at, weights / self.constraints.scale[rows]) for rows, at, weights in entries
-        ]
+        scale = self.constraints.scale
+        scaled = [(rows, at, weights / scale[rows]) for rows, at, weights in entries]
         return _constant(_matrix(scaled, (self.constraints.size, columns)))
 
 

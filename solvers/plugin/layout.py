@@ -54,17 +54,10 @@ class Layout:
     def refresh(self, parts: Parts) -> bool:
         """Read the numbers again. Returns whether `parts` has the structure laid out here."""
         owners = [*parts.objectives, *parts.constraints]
-        return (
-            parts.sign == self._sign
-            and len(owners) == len(self._owners)
-            and all(
-                owner is known and owner.expr is expression
-                for owner, known, expression in zip(
-                    owners, self._owners, self._expressions, strict=True
-                )
-            )
-            and self._graph.refresh()
-        )
+        pairs = zip(owners, self._owners, self._expressions, strict=False)
+        same = all(owner is known and owner.expr is written for owner, known, written in pairs)
+        same = same and len(owners) == len(self._owners) and parts.sign == self._sign
+        return same and self._graph.refresh()
 
     def assemble(self, variable_scales: np.ndarray, row_scales: np.ndarray) -> Nlp:
         """The program, still without its offsets, bounds and start."""

@@ -13,7 +13,7 @@ from .ocp import ContinuousOcp
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """What a method claims: a trajectory of the process, its objective, and the decisions behind it.
+    """What a method claims: a trajectory, its objective, and the decisions behind it.
 
     `edges` are the times between which the method worked and `samples` end the control
     intervals. Each control has `decisions`, reached over `gaps` as in `Mesh.gaps`.

@@ -101,9 +101,7 @@ def state_errors(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Ru
 def excesses(problem: ContinuousOcp, run: Run) -> np.ndarray:
     """How far each constraint is exceeded at even times within each piece; zero unless a path's."""
     values = _TO_DENSE @ problem.evaluate_constraints(run.points)
-    path = np.array(
-        [constraint.over == "path" for constraint in problem.all_constraints], dtype=bool
-    )
+    path = np.array([each.over == "path" for each in problem.all_constraints], dtype=bool)
     return np.where(path, _excess(values, *problem.constraint_bounds), 0.0)
 
 
@@ -120,9 +118,8 @@ def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run)
         else:
             total, time = run.integrals(values[..., k]).sum(), None
             amount = _excess(total, *constraint.bounds)
-        found.append(
-            Violation(constraint.name, time, float(amount), float(amount / scales.constraints[k]))
-        )
+        relative = float(amount / scales.constraints[k])
+        found.append(Violation(constraint.name, time, float(amount), relative))
     for rate in problem.rate_limits:
         k = problem.control_index[rate.control]
         before, after, gaps = moves(problem, answer, rate.control)
@@ -177,9 +174,8 @@ def _unstable(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) 
     start = scenario.start.copy()
     signs = np.cos(2.4 * np.arange(x.stop))
     start[x] += _NUDGE * signs * np.minimum(np.abs(start[x]), scales.spreads[x])
-    nudged = replace(
-        scenario, inputs=problem.dynamics.with_delays(inputs, scenario.end), start=start
-    )
+    inputs = problem.dynamics.with_delays(inputs, scenario.end)
+    nudged = replace(scenario, inputs=inputs, start=start)
     other = problem.integrator.run(nudged, answer.edges, scales.sizes)
     shared = answer.edges[answer.edges <= min(run.edges[-1], other.edges[-1])]
     if len(shared) < 2:

@@ -58,11 +58,7 @@ class Diagnosis:
             "Figures": figures,
             "One instant, by IDAES's DiagnosticsToolbox": self.toolbox.splitlines(),
         }
-        return "\n\n".join(
-            "\n".join([title, *(f"  {line}" for line in lines)])
-            for title, lines in parts.items()
-            if lines
-        )
+        return "\n\n".join("\n  ".join([title, *lines]) for title, lines in parts.items() if lines)
 
 
 def diagnose(subject: Any) -> Diagnosis:
@@ -98,9 +94,8 @@ def _examine_structure(structure: Structure, report: Diagnosis) -> None:
     variables, constraints = graph.dulmage_mendelsohn()
     used = {id(variable) for variable in graph.variables}
     loose = [v for v in model.unknown.values() if id(v) not in used]
-    report.underdetermined = [
-        v.index() for v in loose + variables.unmatched + variables.underconstrained
-    ]
+    loose += variables.unmatched + variables.underconstrained
+    report.underdetermined = [v.index() for v in loose]
     report.overdetermined = [c.index() for c in constraints.unmatched + constraints.overconstrained]
     if graph.constraints and not report.underdetermined and not report.overdetermined:
         report.figures["largest block of equations"] = max(map(len, graph.block_triangularize()[0]))
@@ -130,9 +125,8 @@ def _instant(structure: Structure) -> pyo.ConcreteModel:
     model.equation = pyo.Constraint(list(structure.equations))
     for name, equation in structure.equations.items():
         leaves = [x for x in structure.leaves(equation.expr) if id(x) not in places]
-        numbers = {
-            id(x): pyo.value(x, exception=False) or 1.0 for x in leaves if hasattr(x, "is_fixed")
-        }
+        constants = [leaf for leaf in leaves if hasattr(leaf, "is_fixed")]
+        numbers = {id(leaf): pyo.value(leaf, exception=False) or 1.0 for leaf in constants}
         left, right = (replace_expressions(side, places | numbers) for side in equation.expr.args)
         model.equation[name] = (left - right, 0.0)
     return model
@@ -177,9 +171,8 @@ def _examine_algebra(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis
     condition = np.inf if weak.any() else values[0] / values[-1]
     report.figures["condition of the algebraic equations"] = condition
     if weak.any():
-        rows, columns = (
-            np.flatnonzero(np.abs(v[weak]).max(axis=0) > 0.05) for v in (left.T, right)
-        )
+        rows = np.flatnonzero(np.abs(left.T[weak]).max(axis=0) > 0.05)
+        columns = np.flatnonzero(np.abs(right[weak]).max(axis=0) > 0.05)
         report.faults.append(
             f"At the initial state, {listing([repr(dynamics.equations[k]) for k in rows])} "
             f"cannot decide {listing([repr(dynamics.algebraics[k].name) for k in columns])}: the "

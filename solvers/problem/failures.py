@@ -56,9 +56,8 @@ def explain_conflict(problem: ContinuousOcp, answer: Answer, broken: list[Violat
         if _touches(decisions, control.bounds):
             held.append(f"the bounds of '{control.name}'")
     held += [f"'{rate.name}'" for rate in problem.rate_limits]
-    for parameter, value in zip(
-        problem.dynamics.parameters, answer.run.scenario.parameters, strict=True
-    ):
+    values = answer.run.scenario.parameters
+    for parameter, value in zip(problem.dynamics.parameters, values, strict=True):
         if parameter.free and _touches(np.array([value]), parameter.free):
             held.append(f"the range of '{parameter.name}'")
     horizon = problem.horizon

@@ -43,7 +43,10 @@ class Method:
         return self if isinstance(self, MeshSettings) else MeshSettings()
 
     def solve(self, problem: ContinuousOcp, began: float) -> Solution:
-        """A checked solution. Its time counts from `began`, by `time.perf_counter`."""
+        """A checked solution, with a "description", "evaluations" and "seconds" in its statistics.
+
+        The seconds count from `began`, by `time.perf_counter`.
+        """
         raise NotImplementedError
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:

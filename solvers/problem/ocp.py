@@ -153,14 +153,13 @@ class ContinuousOcp(Formulation):
                 if side is not None:
                     given = tuple(values[k - side : k - side + 2].tolist())
                 new[item] = replace(new.get(item, item), **{attribute: given})
-        variables, constraints, moves = (
-            tuple(new.get(item, item) for item in items)
-            for items in (self.variables, self.constraints, self.moves)
-        )
-        dynamics, jacobian = start_steady(self.dynamics.with_variables(variables))
-        other = replace(
-            self, dynamics=dynamics, constraints=constraints, moves=moves, start_jacobian=jacobian
-        )
+
+        def swapped(items: Sequence) -> tuple:
+            return tuple(new.get(item, item) for item in items)
+
+        dynamics, jacobian = start_steady(self.dynamics.with_variables(swapped(self.variables)))
+        other = replace(self, constraints=swapped(self.constraints), moves=swapped(self.moves))
+        other = replace(other, dynamics=dynamics, start_jacobian=jacobian)
         vars(other).update(integrator=self.integrator, evaluate_costs=self.evaluate_costs)
         if jacobian is None:
             vars(other)["parameters"] = parameters._replace(values=_frozen(values))

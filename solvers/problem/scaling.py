@@ -40,10 +40,8 @@ class Scaler:
         self._costs = []
         for over in dict.fromkeys(cost.over for cost in problem.costs):
             total = ca.sum1(bodies(problem.costs, over))
-            gradient, hessian = (
-                AbsoluteJacobian(point, e) for e in (total, ca.gradient(total, point))
-            )
-            self._costs.append((over, gradient, hessian))
+            hessian = AbsoluteJacobian(point, ca.gradient(total, point))
+            self._costs.append((over, AbsoluteJacobian(point, total), hessian))
 
     def of_guess(self, run: Run, samples: np.ndarray, attainable: np.ndarray) -> Scales:
         """The scales to solve in. A guess tells how large things are, not how far they move."""
@@ -61,9 +59,8 @@ class Scaler:
         sizes = sizer(run.flat, run.edges[-1], known.sizes if known else None)
         if least:
             sizes = np.maximum(sizes, 1e-2 * least.sizes)
-        found = self._complete(
-            run, answer.objective, len(answer.samples), sizes, spreads(run.flat, sizes)
-        )
+        spread = spreads(run.flat, sizes)
+        found = self._complete(run, answer.objective, len(answer.samples), sizes, spread)
         if least and found.objective < 1e-2 * least.gain:
             return replace(found, objective=1e-2 * least.gain, gain=1e-2 * least.gain)
         return found
@@ -93,9 +90,8 @@ class Scaler:
         terms = self.problem.integrator.sizes.equations(run.flat) @ sizes
         equations = np.where(terms > 0, terms, 1.0)[len(dynamics.states) :]
         constraints = self._constraints(run, moved)
-        return Scales(
-            sizes, spread, equations, constraints, size, min(size, first + second) or size
-        )
+        gain = min(size, first + second) or size
+        return Scales(sizes, spread, equations, constraints, size, gain)
 
     def _response(self, run: Run, moved: np.ndarray, samples: int) -> tuple[float, float]:
         """The objective's first- and second-order change when the variables are `moved`."""

@@ -74,7 +74,7 @@ class Integrator:
     def quick(
         self, scenario: SimulationInputs, edges: np.ndarray, sizes: np.ndarray, tolerance: float
     ) -> Run:
-        """As `run`, to a `tolerance` and in few pieces, which may not describe the trajectory well."""
+        """As `run`, to a `tolerance` and in few pieces, which may be too few to describe it."""
         task = _Task(self._stepper(tolerance), scenario, sizes)
         return self._march(task, _pieces(scenario, edges, 8), {})
 

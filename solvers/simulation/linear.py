@@ -146,9 +146,8 @@ def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> Linear
     shown = names.several(states if outputs is None else outputs, known, "output", dynamics.aliases)
     inputs, observed = range(dynamics.u.start, dynamics.w.stop), dynamics.named(shown)
     with _designing("Linearise about another point"):
-        jacobians = map(
-            np.asarray_chkfinite, ForwardSensitivities(dynamics, inputs, observed).jacobians(point)
-        )
+        found = ForwardSensitivities(dynamics, inputs, observed).jacobians(point)
+        jacobians = map(np.asarray_chkfinite, found)
         cuts = np.cumsum([len(states), len(controls)])
         (A, B, F), (C, D, G) = (np.hsplit(each, cuts) for each in jacobians)
     drift = Evaluator(dynamics.point, dynamics.ode)(point)
@@ -172,20 +171,16 @@ def over_sample(A: np.ndarray, dt: float, method: str) -> tuple[np.ndarray, np.n
 def matrix(given: Any, shape: tuple[int, int], what: str) -> np.ndarray:
     """A gain, or its `Design`, as a matrix of the right shape."""
     found = np.asarray(getattr(given, "gain", given), dtype=float)
-    if found.shape != shape and (
-        found.ndim > 1 or found.size != shape[0] * shape[1] or min(shape) > 1
-    ):
+    vector = found.ndim < 2 and found.size == shape[0] * shape[1] and min(shape) <= 1
+    if found.shape != shape and not vector:
         raise ModelError(f"{what} has the shape {found.shape}. Give one of {shape}.")
     return found.reshape(shape)
 
 
 def _weight(given: Any, size: int, what: str) -> np.ndarray:
     given = np.asarray(given, dtype=float)
-    return matrix(
-        np.diag(np.full(size, given) if not given.ndim else given) if given.ndim < 2 else given,
-        (size, size),
-        what,
-    )
+    given = given if given.ndim else np.full(size, given)
+    return matrix(np.diag(given) if given.ndim == 1 else given, (size, size), what)
 
 
 def _riccati(A: np.ndarray, B: np.ndarray, Q: Any, R: Any, sampled: bool) -> Design:

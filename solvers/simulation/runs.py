@@ -84,9 +84,8 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
             curve = curves.through(run.edges, curves.NODES, run.points[..., k])
         else:
             curve = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])
-        series[variable.name] = Series(
-            variable.role, curve, variable.units, variable.doc, variable.bounds
-        )
+        described = variable.units, variable.doc, variable.bounds
+        series[variable.name] = Series(variable.role, curve, *described)
     values = named_expressions(dynamics)(run.points)
     for k, (name, named) in enumerate(dynamics.expressions.items()):
         curve = curves.through(run.edges, curves.NODES, values[..., k])

@@ -10,7 +10,7 @@ from ...timeseries import names
 from ...timeseries.errors import ModelError
 from .. import threads
 from ..dae.dynamics import Dynamics
-from ..dae.points import by_name, first_point
+from ..dae.points import by_name, first_point, inputs_by_name
 from ..dae.translate import read_dynamics
 from .runs import named_expressions
 from .steady_solver import SteadyStateSolver
@@ -44,13 +44,10 @@ def steady_state(
     with threads.exclusive:
         dynamics = read_dynamics(process)
         unknown = dynamics.states + dynamics.algebraics
-        held = by_name(
-            dynamics, inputs, dynamics.controls + dynamics.signals, "control or disturbance"
-        )
+        held = inputs_by_name(dynamics, inputs)
         aims = by_name(dynamics, targets, unknown, "state or algebraic")
-        values = by_name(
-            dynamics, guess, dynamics.variables[: dynamics.w.stop], "variable to guess"
-        )
+        varying = dynamics.variables[: dynamics.w.stop]
+        values = by_name(dynamics, guess, varying, "variable to guess")
         values = {name: value for name, value in values.items() if name not in held}
         values |= by_name(dynamics, parameters, dynamics.parameters, "parameter") | aims
         chosen = [u.name for u in dynamics.controls if u.name not in held] if aims else []
@@ -62,9 +59,8 @@ def steady_state(
         point = first_point(dynamics, held, values)
         point[dynamics.d] = point[dynamics.sources]
         aimed, found = ([dynamics.index[name] for name in each] for each in (aims, chosen))
-        point = SteadyStateSolver(dynamics, range(dynamics.x.stop), False, aimed, found).solve(
-            point
-        )
+        solver = SteadyStateSolver(dynamics, range(dynamics.x.stop), False, aimed, found)
+        point = solver.solve(point)
         shown = zip(dynamics.variables[: dynamics.w.stop], point.tolist(), strict=False)
         named = named_expressions(dynamics)(point).tolist()
         return SteadyState(
@@ -78,9 +74,8 @@ def start_steady(dynamics: Dynamics) -> tuple[Dynamics, np.ndarray | None]:
     """The dynamics with its steady or implied initial values found, and their Jacobian."""
     if not (any(x.steady or x.implied for x in dynamics.states) or dynamics.initial_conditions):
         return dynamics, None
-    solver = SteadyStateSolver(
-        dynamics, [k for k, x in enumerate(dynamics.states) if x.steady], starting=True
-    )
+    resting = [k for k, state in enumerate(dynamics.states) if state.steady]
+    solver = SteadyStateSolver(dynamics, resting, starting=True)
     point = solver.solve(first_point(dynamics, {}, {}))
     jacobian = solver.sensitivities(point)
     sizes = solver.integrator.sizes(point[None], solver.time_scale(point))

@@ -32,9 +32,8 @@ class SteadyStateSolver:
     ) -> None:
         self.dynamics, self.resting = dynamics, list(resting)
         self.integrator = Integrator(dynamics, column([]))
-        self.states = self.resting + [
-            k for k, x in enumerate(dynamics.states) if x.implied and starting
-        ]
+        implied = [k for k, state in enumerate(dynamics.states) if state.implied and starting]
+        self.states = self.resting + implied
         unknown = [*self.states, *range(dynamics.z.start, dynamics.z.stop)]
         self.unknown = [k for k in unknown if k not in aimed] + list(chosen)
         # Each entry stands for itself, or for the one that it equals at rest.
@@ -77,9 +76,8 @@ class SteadyStateSolver:
     def sensitivities(self, point: np.ndarray) -> np.ndarray:
         """The derivative of each state that is found here by each entry of the point."""
         scaled, rows, columns = self._scaled(point, self.time_scale(point))
-        changes = columns[:, None] * (
-            np.linalg.pinv(scaled) @ (finite(self._jacobian(point)) / rows)
-        )
+        jacobian = finite(self._jacobian(point)) / rows
+        changes = columns[:, None] * (np.linalg.pinv(scaled) @ jacobian)
         found = np.zeros((self.dynamics.x.stop, len(point)))
         found[self.states] = -changes[: len(self.states)]
         return found
@@ -136,9 +134,8 @@ class SteadyStateSolver:
         variables = self.dynamics.variables
         what = "initial state" if self.starts else "steady state"
         if (found := self._polish(point, end, bounded=False)) is not None:
-            outside = [
-                k for k in self.unknown if found[k] != np.clip(found[k], *variables[k].bounds)
-            ]
+            values, (lower, upper) = found[self.unknown], self.find.bounds
+            outside = np.compress((values < lower) | (values > upper), self.unknown)
             broken = names.listing([f"'{variables[k].name}' = {found[k]:.6g}" for k in outside])
             return (
                 f"The only {what} found is outside the bounds, at {broken}. "

@@ -30,9 +30,8 @@ class Stepper:
             # An algebraic can be a small difference of large terms, and carry their rounding.
             counts = len(dynamics.states), len(dynamics.reduced.kept)
             options["abstolv"] = np.repeat([tolerance / 100, tolerance * 100], counts).tolist()
-        function = ca.integrator(
-            "piece", solver, _problem(dynamics), 0.0, curves.NODES.tolist(), options
-        )
+        times = curves.NODES.tolist()
+        function = ca.integrator("piece", solver, _problem(dynamics), 0.0, times, options)
         self._call = call = Call(function)
         self._given = {name: call.inputs[function.index_in(name)] for name in ("x0", "z0", "p")}
         self._found = [call.outputs[function.index_out(name)] for name in ("xf", "zf")]

@@ -34,11 +34,8 @@ class _Partition:
     """Which decisions are free and which fixed, and what has bounds."""
 
     def __init__(self, segment: Segment, jacobian: sparse.csr_array, bounds: np.ndarray) -> None:
-        fixed, bounded, size = (
-            bounds[0] == bounds[1],
-            np.isfinite(bounds).any(axis=0),
-            jacobian.shape[1],
-        )
+        fixed, bounded = bounds[0] == bounds[1], np.isfinite(bounds).any(axis=0)
+        size = jacobian.shape[1]
         unknowns, equations, _ = segment.elements()
         others = np.setdiff1d(np.arange(size), unknowns)
         free, self.fixed = others[~fixed[others]], others[fixed[others]]
@@ -116,10 +113,8 @@ class Condenser:
         Unless `exact`, the rows' curvature is left out where the objective's own will do.
         """
         partition = self._partition(at.parameters.bounds)
-        free, found = (
-            partition.free,
-            partition.elimination.solve(at.jacobian, at.values[self._size :]),
-        )
+        free = partition.free
+        found = partition.elimination.solve(at.jacobian, at.values[self._size :])
         if not free or found is None:
             return None
         basis = found.basis
@@ -158,9 +153,8 @@ class Condenser:
             curved = np.flatnonzero(whole.sum(axis=0))
             self._hessians[exact] = Call(function), curved, _Filled(whole[curved][:, curved])
         (call, curved, matrix), (decisions, multipliers) = self._hessians[exact], at.point
-        return curved, matrix(
-            call(decisions, at.parameters.offsets, 1.0, multipliers[self._size :])[0]
-        )
+        (nonzeros,) = call(decisions, at.parameters.offsets, 1.0, multipliers[self._size :])
+        return curved, matrix(nonzeros)
 
     def step(self, qp: Condensed, bounds: np.ndarray) -> tuple[PrimalDual, float] | None:
         """The optimum within `bounds`, and the objective that the quadratic program sees there.
@@ -178,14 +172,10 @@ class Condenser:
         multipliers[partition.limited] = found.multipliers
         change, bent = qp.eliminated.basis @ chosen, qp.curvature @ chosen
         if qp.exact:
-            gradient, elimination = (
-                self._lagrangian_gradient(at, multipliers),
-                partition.elimination,
-            )
+            gradient = self._lagrangian_gradient(at, multipliers)
             gradient[qp.curved] += bent
-            multipliers[self._size + elimination.equations] = elimination.multipliers(
-                qp.eliminated, gradient
-            )
+            found_rows = partition.elimination.multipliers(qp.eliminated, gradient)
+            multipliers[self._size + partition.elimination.equations] = found_rows
         expected = at.objective + change @ at.gradient + change[qp.curved] @ bent / 2
         return PrimalDual(at.point.decisions + change, multipliers), expected
 

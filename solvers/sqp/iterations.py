@@ -60,10 +60,8 @@ class NewtonSteps:
 
         self._penalty = max(self._penalty / 2, 2 * np.abs(ahead.point.multipliers).max())
         # Near the optimum a full step can raise the merit, and still be the right one.
-        near, self._least_error = (
-            error < min(self._least_error / 2, 1e-3),
-            min(self._least_error, error),
-        )
+        near = error < min(self._least_error / 2, 1e-3)
+        self._least_error = min(self._least_error, error)
         if near or merit(ahead.point) <= (before := merit(at.point)):
             return ahead
         self._cuts += 1

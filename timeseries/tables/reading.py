@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import errors
-from ..errors import DataError, ModelError, choice, positive, warn, whole
+from ..errors import DataError, ModelError, choice, optional, positive, warn, whole
 from ..names import name_of
 from .cells import Options, Place, too_large
 from .layout import Body, body
@@ -126,8 +126,7 @@ def _check(options: Options) -> None:
         if getattr(options, name) is not None:
             choice(getattr(options, name), allowed, name)
     for name in ("header_line", "last_line"):
-        if getattr(options, name) is not None:
-            whole(getattr(options, name), name)
+        optional(whole, getattr(options, name), name)
     for name in ("time", "sheet", "encoding", "delimiter", "timezone"):
         if not isinstance(getattr(options, name), str | None):
             raise ModelError(f"{name} is {getattr(options, name)!r}. Give a string.")
