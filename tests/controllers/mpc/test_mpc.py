@@ -1,5 +1,7 @@
 import math
 
+import casadi as ca
+import numba
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -8,7 +10,7 @@ from scipy import linalg, optimize
 
 import pyomo_ocp as ocp
 from pyomo_ocp.case_studies import reactors
-from pyomo_ocp.solvers.nlp.assembly import Nlp
+from pyomo_ocp.solvers.icrs import machine
 from pyomo_ocp.solvers.sqp import planner as by_gradient
 
 DT, SAMPLES = 0.2, 10
@@ -32,6 +34,22 @@ def best_plan(x, before, reference=1, weight=1, moves=0.1, k=1, d=0, blocks=None
 
 def planned(mpc):
     return mpc.steps[-1].predicted.sample("u", DT * np.arange(SAMPLES))
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """Lists each CasADi function, IPOPT solver and piece of machine code as it is made."""
+    made = []
+
+    def watch(owner, attribute, name):
+        make = getattr(owner, attribute)
+        monkeypatch.setattr(owner, attribute, lambda *a, **k: made.append(name) or make(*a, **k))
+
+    watch(ca.Function, "__init__", "Function")
+    watch(ca, "nlpsol", "nlpsol")
+    watch(numba, "cfunc", "cfunc")
+    machine._compile.cache_clear()
+    return made
 
 
 @GRADIENT
@@ -59,11 +77,13 @@ def test_with_a_riccati_final_cost_it_is_lqr(cart, method):
     ids=str,
 )
 def test_numbers_change_between_steps_and_nothing_is_built_again(
-    lag, tracking, method, within, monkeypatch
+    lag, tracking, method, within, built
 ):
     mpc = ocp.MPC(tracking(lag()), DT, method)
-    u = mpc.step(0, {"x": 0})["u"]
-    monkeypatch.setattr(Nlp, "functions", None)
+    mpc.step(-DT, {"x": 0})
+    u = mpc.step(0, {"x": 0})["u"]  # the first warm start
+    assert {"Function", "cfunc" if isinstance(method, ocp.ICRS) else "nlpsol"} <= set(built)
+    built.clear()
     changes = [
         ({"references": {"x": -0.5}}, {"reference": -0.5}),
         ({"weights": {"error": 3, "moves": 0.5}}, {"weight": 3, "moves": 0.5}),
@@ -77,6 +97,31 @@ def test_numbers_change_between_steps_and_nothing_is_built_again(
         expected |= effect
         before, u = u, mpc.step(k * DT, {"x": 0.2})["u"]
         assert u == approx(best_plan(0.2, before, **expected)[0], abs=within)
+    assert built == []
+
+
+@pytest.mark.parametrize("method", [None, ocp.ICRS(0)], ids=["collocation", "icrs"])
+def test_a_state_without_bounds_can_be_given_some(lag, tracking, method):
+    mpc = ocp.MPC(tracking(lag()), DT, method)
+    mpc.step(0, {"x": 0})
+    mpc.update(bounds={"x": (None, 0.5)})
+    assert mpc.step(DT, {"x": 0.5})["u"] == approx(0.5, abs=0.02)
+
+
+def test_a_real_time_step_is_a_function_of_its_arguments(lag, tracking, monkeypatch):
+    calls, feedback = [], by_gradient.rti_feedback
+    monkeypatch.setattr(by_gradient, "rti_feedback", lambda *a: calls.append(a) or feedback(*a))
+    mpc = ocp.MPC(tracking(lag()), DT, ocp.RealTime())
+    u = mpc.step(0, {"x": 0})["u"]
+    mpc.step(DT, {"x": 0.2})
+    condenser, prepared, state, residual = calls[0]
+    first, objective = feedback(*calls[0])
+    assert planned(mpc) == approx(best_plan(0.2, u), abs=1e-5)
+    mpc.update(parameters={"k": 2})
+    mpc.step(2 * DT, {"x": -30})
+    assert feedback(condenser, prepared, state + 1, residual)[1] != approx(objective)
+    again = feedback(*calls[0])
+    assert (again[0].decisions, again[1]) == (approx(first.decisions), approx(objective))
 
 
 def test_a_faulty_update_changes_nothing(lag, tracking):

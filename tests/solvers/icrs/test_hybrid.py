@@ -69,7 +69,12 @@ def catalyst_blend():
 )
 def test_the_hybrid_finds_the_optimum_that_collocation_misses(case, seeds):
     problem, optimum = case()
-    assert ocp.solve(problem).objective != pytest.approx(optimum, rel=0.1)
+    local = ocp.solve(problem)
+    assert local.verified
+    sign = -1 if case is catalyst_blend else 1
+    assert sign * (local.objective - optimum) > 0.1 * optimum
+    if case is stirred_tank:
+        assert local.objective == pytest.approx(0.244, abs=5e-4)
     solutions = [ocp.solve(problem, ocp.Hybrid(seed)) for seed in range(seeds)]
     found = [s.verified and s.objective == pytest.approx(optimum, rel=2e-4) for s in solutions]
     assert sum(found) >= 0.9 * seeds
