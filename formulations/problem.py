@@ -1,6 +1,7 @@
 """The optimal-control problem: a process, a horizon and named blocks."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import pyomo.environ as pyo
@@ -36,10 +37,7 @@ class OptimalControl:
         *,
         intervals: int | None = None,
     ) -> None:
-        self.process = process
-        self.horizon = horizon
-        self.sense = sense
-        self.intervals = intervals
+        self.process, self.horizon, self.sense, self.intervals = process, horizon, sense, intervals
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, Block) and (name in _SETTINGS or hasattr(OptimalControl, name)):
@@ -122,13 +120,9 @@ def _sign(sense: Any) -> int:
     raise ModelError(f"The sense is {sense!r}. Give pyo.minimize or pyo.maximize.")
 
 
-def _intervals(intervals: Any) -> None:
-    optional(whole, intervals, "The number of intervals")
-
-
-_SETTINGS = {
+_SETTINGS: dict[str, Callable] = {
     "process": require_process,
     "horizon": _horizon,
     "sense": _sign,
-    "intervals": _intervals,
+    "intervals": lambda count: optional(whole, count, "The number of intervals"),
 }

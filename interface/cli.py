@@ -5,7 +5,7 @@ import io
 import re
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from .solvers.problem.method import Method
 from .solvers.problem.solution import FINISHED
 from .solvers.solve import solve
 from .timeseries import files
+from .timeseries.display import aligned
 from .timeseries.errors import DataError, ModelError, OcpError, SolveError, warn
 from .timeseries.names import one_member
 from .timeseries.tables.reading import read_table
@@ -56,9 +57,7 @@ def main() -> None:
 def list_studies(as_json: bool) -> None:
     """List the built-in studies."""
     found = {name: studies.headline(path) for name, path in studies.built_in().items()}
-    width = max(map(len, found))
-    lines = "\n".join(f"{name:<{width}}  {headline}" for name, headline in found.items())
-    click.echo(output.to_json(found) if as_json else lines)
+    click.echo(output.to_json(found) if as_json else aligned(list(found.items())))
 
 
 @main.command("new")
@@ -97,10 +96,7 @@ def solve_study(study: str, as_json: bool, out: Path | None, **settings: Any) ->
         problem = loaded.call("problem")
         with loaded.located():
             solution = solve(problem, method)
-    click.echo(output.to_json(solution.summary()) if as_json else str(solution))
-    if out:
-        with _reporting(as_json=False):
-            output.write_result(solution, out)
+    _report(solution, as_json, out, output.write_result)
     sys.exit(0 if solution.verified else FAILED)
 
 
@@ -131,10 +127,7 @@ def compare_study(study: str, seeds: int | None, as_json: bool, out: Path | None
             raise ModelError(f"comparison() of {study} must return ocp.compare_controllers(...).")
         elif seeds:
             warn("The study's comparison() has its own seed, so --seeds is unused.")
-    click.echo(output.to_json(table.summary()) if as_json else str(table))
-    if out:
-        with _reporting(as_json=False):
-            output.write_comparison(table, out)
+    _report(table, as_json, out, output.write_comparison)
     sys.exit(0 if table.succeeded else FAILED)
 
 
@@ -195,10 +188,14 @@ def fit_study(
         with loaded.located():
             tables = _tables(data, options, [*Structure(process).variables])
             result = fit(process, tables, chosen or loaded.optional("parameters"))
+    _report(result, as_json, out, output.write_result)
+
+
+def _report(result: Any, as_json: bool, out: Path | None, write: Callable) -> None:
     click.echo(output.to_json(result.summary()) if as_json else str(result))
     if out:
         with _reporting(as_json=False):
-            output.write_result(result, out)
+            write(result, out)
 
 
 def _tables(paths: tuple[str, ...], options: dict[str, Any], names: list[str]) -> list:

@@ -74,11 +74,8 @@ def write_figure(figure: "Figure", path: Path) -> None:
 @contextmanager
 def working() -> Iterator[None]:
     """Keep standard output for the result: progress, warnings and a study's prints go aside."""
-    with (
-        warnings.catch_warnings(record=True) as caught,
-        _descriptor_aside(),
-        redirect_stdout(sys.stderr),
-    ):
+    aside = _descriptor_aside()
+    with warnings.catch_warnings(record=True) as caught, aside, redirect_stdout(sys.stderr):
         try:
             with progress.showing(delay=0):
                 yield

@@ -154,9 +154,8 @@ class Structure:
     def _read_adopted(self, block: Process) -> None:
         above = "" if block is self.process else names.name_of(block) + "."
         self.aliases |= {above + other: above + own for other, own in block._aliases.items()}
-        self.starts += [
-            (above + name, formula, decides) for name, formula, decides in block._starts
-        ]
+        for name, formula, decides in block._starts:
+            self.starts.append((above + name, formula, decides))
         self._constants |= {id(data): data.parent_component()[0] for data in block._constants}
 
     def _read_variable(self, component: Any) -> None:

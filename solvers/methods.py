@@ -144,15 +144,8 @@ class ICRS(SearchSettings, Method):
         rules = Rules(*map(positive, (k1, k2, ne, beta), Rules._fields))
         if k2 >= 1 or beta > 1:
             raise ModelError(f"k2 is {k2} and beta is {beta}. Give k2 < 1 and beta <= 1.")
-        return cls(
-            seed,
-            points=points,
-            moving_grid=moving_grid,
-            evaluations=evaluations,
-            tolerance=tolerance,
-            time_limit=time_limit,
-            rules=rules,
-        )
+        ends: dict = {"evaluations": evaluations, "tolerance": tolerance, "time_limit": time_limit}
+        return cls(seed, points=points, moving_grid=moving_grid, rules=rules, **ends)
 
 
 @dataclass(frozen=True)

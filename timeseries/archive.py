@@ -100,11 +100,8 @@ def _take_apart(value: Any) -> tuple[str, list]:
     if pandas and isinstance(value, pandas.Series):
         return "column", [_cells(value), value.index, value.name]
     if pandas and isinstance(value, pandas.DataFrame):
-        return "table", [
-            [_cells(column) for _, column in value.items()],
-            value.index,
-            value.columns,
-        ]
+        columns = [_cells(column) for _, column in value.items()]
+        return "table", [columns, value.index, value.columns]
     raise DataError(
         f"A {name} cannot be saved. Use solutions, trajectories, numbers, text, arrays and "
         "DataFrames, and lists, tuples and dictionaries of them."

@@ -113,11 +113,8 @@ def subdivide(edges: np.ndarray, parts: np.ndarray | int) -> np.ndarray:
 
 def clip(curve: PPoly, lower: float, upper: float) -> PPoly:
     """The curve held within bounds, with new edges where it meets them."""
-    meetings = [
-        curve.solve(bound, discontinuity=False, extrapolate=False)
-        for bound in (lower, upper)
-        if np.isfinite(bound)
-    ]
+    bounds = filter(np.isfinite, (lower, upper))
+    meetings = [curve.solve(bound, discontinuity=False, extrapolate=False) for bound in bounds]
     edges = merge(np.concatenate([curve.x, *meetings]), curve.x[-1])
     nodes = (np.arange(len(curve.c)) + 0.5) / len(curve.c)
     return through(edges, nodes, np.clip(inside(curve, edges, nodes), lower, upper))
@@ -154,9 +151,8 @@ def formula(curve: PPoly, time: Any, choose: Callable) -> Any:
         if first == last:
             return horner(curve.c[:, first].tolist(), time - float(curve.x[first]))
         split = (first + last + 1) // 2
-        return choose(
-            time <= float(curve.x[split]), between(first, split - 1), between(split, last)
-        )
+        before, after = between(first, split - 1), between(split, last)
+        return choose(time <= float(curve.x[split]), before, after)
 
     return between(0, len(curve.x) - 2)
 

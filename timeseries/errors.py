@@ -124,14 +124,10 @@ def interval(bounds: Any, what: str) -> tuple[float, float]:
         raise ModelError(
             f"The bounds of {what} are {bounds!r}. Give (lower, upper), with None for no bound."
         ) from None
-    if lower is None or lower == -math.inf:
-        lower = -math.inf
-    else:
-        lower = number(lower, f"The lower bound of {what}")
-    if upper is None or upper == math.inf:
-        upper = math.inf
-    else:
-        upper = number(upper, f"The upper bound of {what}")
+    lower, upper = (
+        absent if bound in (None, absent) else number(bound, f"The {side} bound of {what}")
+        for side, bound, absent in [("lower", lower, -math.inf), ("upper", upper, math.inf)]
+    )
     if lower > upper:
         raise ModelError(
             f"The bounds of {what} are reversed: lower {lower:g} is above upper {upper:g}. "

@@ -93,9 +93,8 @@ def members(target: Any, known: Collection[str], kind: str, aliases: Aliases = N
     others = [(other, other) for other in known]
     others += [pair for pair in (aliases or {}).items() if pair[1] in known]
     found = [own for other, own in others if _plain(other) == plain]
-    found = found or [
-        own for other, own in others if _plain(other).startswith((plain + "[", plain + "."))
-    ]
+    family = plain + "[", plain + "."
+    found = found or [own for other, own in others if _plain(other).startswith(family)]
     if found:
         return list(dict.fromkeys(found))
     close = [other for other in known if other.lower() == name.lower()]

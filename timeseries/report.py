@@ -32,9 +32,8 @@ class Report(pd.DataFrame):
     def _cells(self) -> list[list[str]]:
         rows = [[self.KEY, *self.SHOWN]]
         for label, row in self.iterrows():
-            rows.append(
-                [str(label), *(_cell(row[name], form) for name, form in self.SHOWN.items())]
-            )
+            cells = [_cell(row[name], form) for name, form in self.SHOWN.items()]
+            rows.append([str(label), *cells])
         return rows
 
     def _whole(self) -> bool:

@@ -60,9 +60,8 @@ def closed_loop(
         except KeyboardInterrupt:
             if progress.sweeping.get() or (run := loop.record("interrupted")) is None:
                 raise
-            warn(
-                f"The loop was interrupted at time {run.final_time:g}. The run up to then is kept."
-            )
+            reached = run.final_time
+            warn(f"The loop was interrupted at time {reached:g}. The run up to then is kept.")
             return run
         except Exception as error:
             vars(error)["solution"] = loop.record("failed")
@@ -95,9 +94,9 @@ class _Loop:
         self.steps: list[tuple] = []
 
     def run(self, until: Callable | None) -> None:
+        bounds = {control.name: control.bounds for control in self.plant.dynamics.controls}
         for part in [*self.controllers, *self.estimators]:
             part.reset()
-            bounds = {control.name: control.bounds for control in self.plant.dynamics.controls}
             part.connect(self.plant.controls(), bounds)
         for t, later in curves.pieces(self.times):
             if t and until and until(t, self.plant.values()):
@@ -145,8 +144,7 @@ class _Loop:
             seen.append((t, controls))
             if _due(estimator, t):
                 known = measured | earlier | self._passed_on() | self._over_the_period(seen)
-                inputs = Readings(known)
-                earlier |= estimator.step(t, inputs, measured)
+                earlier |= estimator.step(t, Readings(known), measured)
                 del seen[:-1]
         self.estimates |= earlier
         self._log("estimate", t, earlier)

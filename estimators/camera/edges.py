@@ -92,10 +92,8 @@ def _normals(values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.nd
     """The direction of the gradient at some pixels (eq. 3.8)."""
 
     def at(down: int, right: int) -> np.ndarray:
-        return values[
-            np.clip(rows + down, 0, values.shape[0] - 1),
-            np.clip(columns + right, 0, values.shape[1] - 1),
-        ]
+        row = np.clip(rows + down, 0, values.shape[0] - 1)
+        return values[row, np.clip(columns + right, 0, values.shape[1] - 1)]
 
     angle = np.arctan2(at(2, 0) - at(-2, 0), at(0, 2) - at(0, -2))
     return np.column_stack([np.sin(angle), np.cos(angle)])

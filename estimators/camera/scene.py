@@ -35,9 +35,8 @@ def cylinder(radius: float, bottom: float, top: float, grey: float) -> Body:
 
 def bodies(state: Mapping[str, float], inductor_height: float, grown: Any) -> list[Body]:
     """From the bottom up: crystal, melt, its neck in the inductor, the feed's wet end, the feed."""
-    if missing := [
-        n for n in ("R_C", "R_F", "R_N", "h_C", "h_F", "phi", "alpha") if n not in state
-    ]:
+    needed = "R_C", "R_F", "R_N", "h_C", "h_F", "phi", "alpha"
+    if missing := [name for name in needed if name not in state]:
         raise ModelError(f"The state lacks {', '.join(missing)}. Give all of the model's states.")
     R_C, R_F, R_N, h_C, h_F = (positive(state[n], n) for n in ("R_C", "R_F", "R_N", "h_C", "h_F"))
     depths, radii = _cone(R_C, -number(state["phi"], "phi")) if grown is None else _rod(grown, R_C)

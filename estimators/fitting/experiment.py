@@ -13,7 +13,7 @@ from ...models import units
 from ...models.declare import is_steady
 from ...models.roles import Free, middle
 from ...solvers.dae.dynamics import Dynamics
-from ...solvers.dae.points import by_name, first_point
+from ...solvers.dae.points import by_name, first_point, inputs_by_name
 from ...solvers.functions import Evaluator
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, SimulationInputs
@@ -76,9 +76,8 @@ class Experiment:
 
     def _read_inputs(self, inputs: Any, between: str) -> None:
         dynamics = self.dynamics
-        varying = dynamics.controls + dynamics.signals
-        given = by_name(dynamics, inputs, varying, "control or disturbance")
-        for variable in varying:
+        given = inputs_by_name(dynamics, inputs)
+        for variable in dynamics.controls + dynamics.signals:
             if variable.name in self.table and self.table[variable.name].notna().any():
                 given[variable.name] = self._signal(variable.name, between)
             elif variable.role == "control" and variable.name not in given:
@@ -147,9 +146,8 @@ class Experiment:
         dynamics, integrator, point = self.dynamics, self.simulator.integrator, self._point.copy()
         point[self.simulator.places], point[list(self.free)] = parameters, starts
         self._start = point = self._steady.solve(point) if self._steady else point
-        scenario = SimulationInputs(
-            self.end, self._inputs, point[dynamics.p], point[: dynamics.z.stop]
-        )
+        constants, start = point[dynamics.p], point[: dynamics.z.stop]
+        scenario = SimulationInputs(self.end, self._inputs, constants, start)
         if self.run is None or dynamics.reduced.kept:
             run = integrator.explore(scenario)
             if not run.failure:

@@ -73,14 +73,11 @@ def _initial_states(dynamics: Dynamics, parameters: Any) -> tuple[Any, dict[str,
     if not isinstance(parameters, Mapping | list | tuple):
         return parameters, {}
     starts = [name for name in parameters if isinstance(name, str) and name.endswith("(0)")]
+    rest: Any = [name for name in parameters if not isinstance(name, str) or name not in starts]
+    free = dict.fromkeys((name[:-3] for name in starts), Free())
     if isinstance(parameters, Mapping):
         free = {name[:-3]: Free(guess=parameters[name]) for name in starts}
-        rest: Any = {
-            n: v for n, v in parameters.items() if not isinstance(n, str) or n not in starts
-        }
-    else:
-        free = dict.fromkeys((name[:-3] for name in starts), Free())
-        rest = [name for name in parameters if not isinstance(name, str) or name not in starts]
+        rest = {name: parameters[name] for name in rest}
     return rest, by_name(dynamics, free, dynamics.states, "state")
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from ...solvers.functions import finite
 from .samples import Samples
 from .terms import Library
 
@@ -39,9 +40,7 @@ class Equations:
     """The equations of the state at position `state`. With `averaged` off, one for each step."""
 
     def __init__(self, samples: Samples, state: int, library: Library, averaged: bool) -> None:
-        self.samples = samples
-        self.state = state
-        self.library = library
+        self.samples, self.state, self.library = samples, state, library
         self.windows = self._choose_windows() if averaged else _windows(samples, 1)
         self.target = self.windows @ samples.changes[:, state]
         terms = self._unbiased if averaged else library
@@ -103,7 +102,7 @@ class Equations:
         for nudge in self._nudges():
             with np.errstate(all="ignore"):
                 bend = (self.library(values + nudge) + self.library(values - nudge)) / 2 - terms
-            bias += np.where(np.isfinite(bend), bend, 0)
+            bias += finite(bend)
         return terms - bias
 
     def _nudges(self) -> np.ndarray:
@@ -159,8 +158,7 @@ def _windows(samples: Samples, width: int) -> sparse.csr_array:
 def _difference(library: Library, values: np.ndarray, nudge: np.ndarray) -> np.ndarray:
     """How much the terms move with `nudge`; zero where it leaves their domain."""
     with np.errstate(all="ignore"):
-        change = (library(values + nudge) - library(values - nudge)) / 2
-    return np.where(np.isfinite(change), change, 0)
+        return finite(library(values + nudge) - library(values - nudge)) / 2
 
 
 def _whitened(covariance: sparse.csr_array, sides: np.ndarray) -> np.ndarray:

@@ -60,12 +60,10 @@ def sindy(
     rows; by default the better fit decides. `bounds` and `initial` go to the result's `process`.
     """
     regression = _regression(method, threshold, alpha)
-    states = _names(states)
-    inputs = _names(inputs)
+    states, inputs = _names(states), _names(inputs)
     rates = {name_of(key): value for key, value in _mapping(derivatives, "derivatives").items()}
     frames = experiments(data, [*states, *inputs, *rates.values()])
-    states = _columns(frames, states)
-    inputs = _columns(frames, inputs)
+    states, inputs = _columns(frames, states), _columns(frames, inputs)
     _check_roles(states, inputs)
     libraries = _libraries(states, inputs, degree, terms, scales)
     if rates:

@@ -92,10 +92,9 @@ class SindyModel:
             f"d{name}/dt = {_written(equation)}    (R² {equation.r2:.4f})"
             for name, equation in self._equations.items()
         ]
-        scales = zip(
-            self._variables, next(iter(self._equations.values())).library.scales, strict=True
-        )
-        scaled = [f"{v.name} for {v.name}/{scale:g}" for v, scale in scales if scale != 1]
+        scales = next(iter(self._equations.values())).library.scales
+        pairs = zip(self._variables, scales, strict=True)
+        scaled = [f"{v.name} for {v.name}/{scale:g}" for v, scale in pairs if scale != 1]
         if scaled:
             lines.append(f"The terms write {', '.join(scaled)}.")
         return "\n".join(lines)
@@ -149,11 +148,7 @@ def _declared(variables: list[Variable], time_units: str | None, prefix: str = "
 def _role(group: list[Variable]) -> State | Control:
     first = group[0]
     for other in group:
-        if (other.family, other.role, len(other.index)) != (
-            first.family,
-            first.role,
-            len(first.index),
-        ):
+        if len({(v.family, v.role, len(v.index)) for v in (first, other)}) > 1:
             raise ModelError(
                 f"'{first.name}' and '{other.name}' cannot be members of one variable, which is "
                 "all states or all inputs, indexed alike. Rename one of the two columns."

@@ -51,9 +51,7 @@ class View(names.Named):
 
     def __getitem__(self, index: Any) -> Any:
         parts = index if isinstance(index, tuple) else (index,)
-        flat = tuple(
-            each for part in parts for each in (part if isinstance(part, tuple) else (part,))
-        )
+        flat = sum((part if isinstance(part, tuple) else (part,) for part in parts), ())
         try:
             rest, time = names.without_time(flat, self._node.position)
             member = self._node.members[rest]

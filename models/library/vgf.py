@@ -47,12 +47,10 @@ class Material:
 
     def times(self, factor: float) -> "Material":
         """The material with every constant multiplied."""
-        solid, liquid = (
-            Phase(*(factor * v for v in vars(p).values())) for p in (self.solid, self.liquid)
-        )
-        return replace(
-            self, solid=solid, liquid=liquid, rho=factor * self.rho, latent=factor * self.latent
-        )
+        phases = self.solid, self.liquid
+        solid, liquid = (Phase(*(factor * v for v in vars(p).values())) for p in phases)
+        rho, latent = factor * self.rho, factor * self.latent
+        return replace(self, solid=solid, liquid=liquid, rho=rho, latent=latent)
 
 
 GAAS = Material()
@@ -70,11 +68,8 @@ def furnace(n: int = 10, material: Material = GAAS) -> Process:
     slopes = {"solid": 1000.0, "liquid": 1000 * material.solid.k / material.liquid.k}
     for phase, slope in slopes.items():
         start = [slope * (z - 0.02) for z in heights(phase, n, 0.02)]
-        setattr(
-            m,
-            phase,
-            State(nodes, initial=start, nominal=100, units="K", doc="above the melting point"),
-        )
+        doc = "above the melting point"
+        setattr(m, phase, State(nodes, initial=start, nominal=100, units="K", doc=doc))
     m.interface = State(initial=0.02, nominal=0.1, units="m", doc="length of the crystal")
     m.bottom = Control(bounds=(-15, 15), initial=-7.17, units="kW/m2", doc="flux")
     m.jacket = Control(list(_JACKETS), bounds=(-1.5, 1.5), initial=0, units="kW/m2", doc="flux")
@@ -95,11 +90,8 @@ def furnace(n: int = 10, material: Material = GAAS) -> Process:
     m.v = pyo.Expression(m.t, rule=stefan, doc="growth rate, mm/h")
     m.ode(m.interface, lambda m, t: m.v[t] * MM_PER_HOUR * HOUR)
     for phase in WALLS:
-        setattr(
-            m,
-            f"{phase}_heat",
-            pyo.Constraint(nodes, m.t, rule=_heat(phase, getattr(material, phase), n)),
-        )
+        rule = _heat(phase, getattr(material, phase), n)
+        setattr(m, f"{phase}_heat", pyo.Constraint(nodes, m.t, rule=rule))
     return m
 
 
@@ -141,6 +133,5 @@ def _integrals(n: int) -> tuple[list[np.ndarray], np.ndarray]:
     hat, weights = np.maximum(1 - np.abs(distance), 0), np.tile(weights, n - 1) / (2 * (n - 1))
     slope = -(n - 1) * np.sign(distance) * (hat > 0)
     pairs = [(hat, hat), (slope, slope), (y * hat, slope), (hat, slope)]
-    return [(a * weights) @ b.T for a, b in pairs], (hat * weights) @ np.vander(
-        y, 3, increasing=True
-    )
+    powers = np.vander(y, 3, increasing=True)
+    return [(a * weights) @ b.T for a, b in pairs], (hat * weights) @ powers

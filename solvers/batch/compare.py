@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from .comparison import Comparison
 
 _SEEDS = 3
+_USUAL: dict[str, Method] = {"collocation": Collocation(), "icrs-paper": ICRS.paper(10)}
+_USUAL |= {"icrs": ICRS(), "hybrid": Hybrid()}
 
 
 def compare(
@@ -39,13 +41,12 @@ def compare(
     """
     from .comparison import Comparison
 
-    methods = _usual_methods() if methods is None else methods
+    methods = _USUAL if methods is None else methods
     runs = _plan(methods, seeds)
     known = {str(k): number(v, f"The published '{k}'") for k, v in dict(published or {}).items()}
     with threads.exclusive:
         continuous = translate(read(problem))
         continuous.tables  # noqa: B018  (a faulty problem is no method's failure)
-    sign = continuous.sign
     done: dict[tuple, tuple[Solution | None, str]] = {}
     with progress.showing(), suppress(KeyboardInterrupt):
         for key, result in run_cases(partial(_run, problem), runs, executor):
@@ -56,19 +57,10 @@ def compare(
     for label in methods:
         outcomes = [done[key] for key in runs if key[0] == label and key in done]
         solutions[label] = [solution for solution, _ in outcomes if solution]
-        rows[label], median = _row(outcomes, sign)
+        rows[label], median = _row(outcomes, continuous.sign)
         if median:
             typical[label] = median
-    return Comparison.of(rows, solutions, typical, known, sign, len(done) == len(runs))
-
-
-def _usual_methods() -> dict[str, Method]:
-    return {
-        "collocation": Collocation(),
-        "icrs-paper": ICRS.paper(10),
-        "icrs": ICRS(),
-        "hybrid": Hybrid(),
-    }
+    return Comparison.of(rows, solutions, typical, known, continuous.sign, len(done) == len(runs))
 
 
 def _plan(methods: Mapping[str, Method], seeds: int | Iterable[int] | None) -> dict[tuple, Method]:

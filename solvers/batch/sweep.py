@@ -121,9 +121,8 @@ def _weakly(target: Any) -> weakref.ref:
 
 
 def _pack(value: Any) -> bytes:
-    with io.BytesIO() as file:
-        _Pickler(file).dump(value)
-        return file.getvalue()
+    _Pickler(file := io.BytesIO()).dump(value)
+    return file.getvalue()
 
 
 def _call_packed(task: bytes) -> bytes:

@@ -34,10 +34,7 @@ _REPORTED = ("iterations", "evaluations", "status")  # of each solve, in the his
 # A zigzag below this share of a control's range is left as it is.
 _CALM = 1e-3
 
-_OPTIONS = {
-    "max_iter": 1000,
-    "diverging_iterates_tol": 1e12,
-} | SCALED
+_OPTIONS = {"max_iter": 1000, "diverging_iterates_tol": 1e12} | SCALED
 
 
 class _OutOfTimeError(Exception):
@@ -180,19 +177,16 @@ class Collocator:
             guess, answer = nearest.answer.run, nearest.answer
             broken = violations(self.problem, answer, self._scales(nearest, scales), guess)
             # A limit that can only be approached is missed by very little.
-            if broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible"):
-                conflict = failures.explain_conflict(self.problem, answer, broken)
-            else:
-                conflict = None
+            conflict = broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible")
             self.start = "the trajectory nearest to feasible"
             iterate = self._attempt(mesh, guess, scales)
             if iterate.result.converged:
                 return iterate, scales
             if conflict and status not in ("iteration_limit", "time_limit"):
-                reason, status = conflict, "infeasible"
+                reason = failures.explain_conflict(self.problem, answer, broken)
+                status = "infeasible"
             elif iterate.result.status == "unbounded":
-                reason = self._explain(iterate, guess)
-                status = "unbounded"
+                reason, status = self._explain(iterate, guess), "unbounded"
         self._fail(failed, status, reason)
 
     def _settle(self, iterate: Iterate, used: Scales) -> tuple[Iterate, Scales]:
@@ -282,15 +276,9 @@ class Collocator:
             "start": self.start,
             "history": self.history,
         }
-        solution = make_solution(
-            self.problem,
-            answer,
-            curves.merge(curves.grid(answer.edges, mesh.nodes).ravel(), answer.edges[-1]),
-            status=status or iterate.result.status,
-            method=type(self.method).__name__.lower(),
-            check=check,
-            statistics=statistics,
-        )
+        report = {"method": type(self.method).__name__.lower(), "statistics": statistics}
+        times, status = curves.grid(answer.edges, mesh.nodes), status or iterate.result.status
+        solution = make_solution(self.problem, answer, times, status=status, check=check, **report)
         if not iterate.result.converged:
             return solution
         derived, totals = adjoints(self.problem, iterate)

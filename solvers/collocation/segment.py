@@ -306,9 +306,8 @@ class Segment:
             pairs = zip(inputs, dynamics.controls, strict=True)
             inputs = [curves.clip(curve, *control.bounds) for curve, control in pairs]
         unknowns = slice(0, dynamics.z.stop)
-        scenario = problem.simulation_inputs(
-            end, inputs, points[0, 0, dynamics.p], points[0, 0, unknowns]
-        )
+        first = points[0, 0]
+        scenario = problem.simulation_inputs(end, inputs, first[dynamics.p], first[unknowns])
         pieces = scenario.edges(edges)
         dense = scenario.points(dynamics, pieces)
         solved = curves.through(edges, mesh.nodes, points[..., unknowns])

@@ -88,14 +88,9 @@ def _polish(searcher: Searcher, collocation: Any, line: Line, left: float | None
 def _combine(searcher: Searcher, found: list[Solution], began: float) -> Solution:
     sign = searcher.problem.sign
     best = min(found, key=lambda s: (not s.verified, not s.check.passed, sign * s.objective))
-    search = statistics(searcher, searcher.ranked()[0])
+    search = statistics(searcher, searcher.ranked()[0], began)
     then = "no better by collocation" if best.method == "icrs" else best.statistics["description"]
-    report = {
-        "description": f"{search['description']}; then {then}",
-        "seconds": time.perf_counter() - began,
-        "optima": [solution.objective for solution in found if solution.verified],
-    }
+    search["description"] += f"; then {then}"
+    search["optima"] = [solution.objective for solution in found if solution.verified]
     status = "interrupted" if searcher.status == "interrupted" else best.status
-    return replace(
-        best, method="hybrid", status=status, statistics={**best.statistics, **search, **report}
-    )
+    return replace(best, method="hybrid", status=status, statistics={**best.statistics, **search})

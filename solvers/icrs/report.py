@@ -38,20 +38,13 @@ def conclude(searcher: Searcher, began: float) -> Solution:
     infeasible = lines[0].violation > 0 and bool(broken) and broken[0].relative > allowed
     sign, end = problem.sign, answer.edges[-1]
     # What seemed feasible in the scales of the guess may not be so in the answer's.
-    searcher.history = [
-        step for step in searcher.history if sign * step["objective"] > sign * answer.objective
-    ]
+    worse = [step for step in searcher.history if sign * (step["objective"] - answer.objective) > 0]
+    searcher.history = worse
     if check.passed:
         searcher.note(answer.objective)
-    solution = make_solution(
-        problem,
-        answer,
-        curves.merge(np.append(np.linspace(0, end, 201), answer.edges), end),
-        status="infeasible" if infeasible and searcher.status == "finished" else searcher.status,
-        method="icrs",
-        check=check,
-        statistics=statistics(searcher, lines[0]) | {"seconds": time.perf_counter() - began},
-    )
+    status = "infeasible" if infeasible and searcher.status == "finished" else searcher.status
+    report = {"method": "icrs", "check": check, "statistics": statistics(searcher, lines[0], began)}
+    solution = make_solution(problem, answer, np.linspace(0, end, 201), status=status, **report)
     if solution.status == "infeasible":
         raise SolveError(
             failures.explain_start(problem, answer.run, scales)
@@ -63,7 +56,7 @@ def conclude(searcher: Searcher, began: float) -> Solution:
     return solution
 
 
-def statistics(searcher: Searcher, line: Line) -> dict[str, Any]:
+def statistics(searcher: Searcher, line: Line, began: float) -> dict[str, Any]:
     """What a search did, up to its best line."""
     plant, grid = searcher.plant, line.grid
     if plant.fallback:
@@ -88,6 +81,7 @@ def statistics(searcher: Searcher, line: Line) -> dict[str, Any]:
         "integrator": integrator,
         "compile_seconds": searcher.compile_seconds,
         "history": searcher.history,
+        "seconds": time.perf_counter() - began,
     }
 
 

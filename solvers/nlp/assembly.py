@@ -4,7 +4,6 @@ Only the small functions are differentiated symbolically. Their derivatives are 
 every place and summed by constant sparse matrices, so building takes linear time.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import casadi as ca
@@ -34,13 +33,6 @@ class Kernel:
         self.value = ca.Function("value", [given], [outputs])
         self.jacobian = ca.Function("jacobian", [given], [jacobian], {"cse": True})
         self.hessian = ca.Function("hessian", [given, weights], [hessian], {"cse": not dense})
-
-
-@dataclass(frozen=True)
-class _Use:
-    kernel: Kernel
-    places: np.ndarray
-    scatter: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Table(NamedTuple):
@@ -80,7 +72,7 @@ class Nlp:
         self.offsets = np.empty(0)
         self._gather: list[tuple] = []
         self._linear: list[tuple] = []
-        self._uses: list[_Use] = []
+        self._uses: list[tuple[Kernel, np.ndarray, tuple]] = []  # with their places and entries
 
     def decisions(
         self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike, scale: ArrayLike
@@ -117,7 +109,7 @@ class Nlp:
         self, kernel: Kernel, places: np.ndarray, entries: tuple[ArrayLike, ArrayLike, ArrayLike]
     ) -> None:
         """Like `add`, by rows, outputs and weights. Outputs are counted on from place to place."""
-        self._uses.append(_Use(kernel, places, _entries(*entries)))
+        self._uses.append((kernel, places, _entries(*entries)))
 
     def gather(self) -> sparse.csr_array:
         """The matrix B."""
@@ -135,31 +127,40 @@ class Nlp:
         linear = self._scaled(self._linear, len(self.offsets))
         f, g = (_Sum(part, spread, v) for part in ca.vertsplit(linear, [0, 1, count]))
         hessian = ca.MX(w.numel(), w.numel())
-        for use in self._uses:
-            kernel, places = use.kernel, len(use.places)
-            scatter = self._scaled([use.scatter], places * kernel.value.numel_out(0))
-            inputs = ca.reshape(v[use.places[:, kernel.used].ravel().tolist()], -1, places)
+        for kernel, quantities, entries in self._uses:
+            places = len(quantities)
+            scatter = self._scaled([entries], places * kernel.value.numel_out(0))
+            inputs = ca.reshape(v[quantities[:, kernel.used].ravel().tolist()], -1, places)
             inputs = inputs if kernel.used.size else ca.MX(0, places)
-            chain = _constant(gather[use.places[:, kernel.varying].ravel()])
+            chain = _constant(gather[quantities[:, kernel.varying].ravel()])
             for total, part in zip((f, g), ca.vertsplit(scatter, [0, 1, count]), strict=True):
                 total.add(kernel, inputs, part, chain)
             if kernel.hessian.nnz_out(0):
                 weights = ca.mtimes(scatter.T, ca.vertcat(sigma, multipliers))
                 blocks = _diagonal(kernel.hessian, inputs, ca.reshape(weights, -1, places))
                 hessian += ca.triu(ca.mtimes(chain.T, ca.mtimes(blocks, chain)))
-        objective, constraints = ca.densify(f.value), ca.densify(g.value)
-        return {
-            "nlp": ca.Function("nlp", [w, c], [objective, constraints], ["x", "p"], ["f", "g"]),
-            "grad_f": ca.Function("grad_f", [w, c], [objective, ca.densify(f.jacobian.T)]),
-            "jac_g": ca.Function("jac_g", [w, c], [constraints, g.jacobian]),
-            "hess_lag": ca.Function("hess_lag", [w, c, sigma, multipliers], [hessian]),
-        }
+        derivatives = f.jacobian.T, g.jacobian, hessian
+        return ipopt_functions([w, c, sigma, multipliers], f.value, g.value, *derivatives)
 
     def _scaled(self, entries: list[tuple], columns: int) -> ca.DM:
         """The matrix that adds to the rows, each divided by its scale."""
         scale = self.constraints.scale
         scaled = [(rows, at, weights / scale[rows]) for rows, at, weights in entries]
         return _constant(_matrix(scaled, (self.constraints.size, columns)))
+
+
+def ipopt_functions(given: list[ca.MX], *parts: ca.MX) -> dict[str, ca.Function]:
+    """What IPOPT calls, of f, g, f's gradient, g's Jacobian and the Lagrangian's upper Hessian.
+
+    `given` are the decisions, the parameters, and the multipliers of f and of g.
+    """
+    f, g, gradient, jacobian, hessian = *map(ca.densify, parts[:3]), *parts[3:]
+    return {
+        "nlp": ca.Function("nlp", given[:2], [f, g], ["x", "p"], ["f", "g"]),
+        "grad_f": ca.Function("grad_f", given[:2], [f, gradient]),
+        "jac_g": ca.Function("jac_g", given[:2], [g, jacobian]),
+        "hess_lag": ca.Function("hess_lag", given, [hessian]),
+    }
 
 
 class _Sum:

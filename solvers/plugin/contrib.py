@@ -20,20 +20,7 @@ from . import wheel
 from .engine import Engine, Outcome
 from .errors import InputError
 from .options import ipopt_options
-
-_ENDINGS = {
-    "optimal": ("convergenceCriteriaSatisfied", "optimal"),
-    "acceptable": ("convergenceCriteriaSatisfied", "optimal"),
-    "infeasible": ("locallyInfeasible", "infeasible"),
-    "contradictory": ("provenInfeasible", "noSolution"),
-    "unbounded": ("unbounded", "unknown"),
-    "iteration_limit": ("iterationLimit", "unknown"),
-    "time_limit": ("maxTimeLimit", "unknown"),
-    "overdetermined": ("error", "noSolution"),
-    "invalid_number": ("error", "unknown"),
-    "failed": ("error", "unknown"),
-    "empty": ("emptyModel", "noSolution"),
-}
+from .results import STATUSES
 
 
 class Loader(SolutionLoader):
@@ -130,7 +117,7 @@ class ContribSolver(Ipopt):
 
     def _results(self, outcome: Outcome) -> Results:
         results = Results()
-        condition, status = _ENDINGS[outcome.status]
+        condition, status = STATUSES[outcome.status][3:]
         results.termination_condition = TerminationCondition[condition]
         results.solution_status = SolutionStatus[status]
         results.solution_loader = Loader(outcome)

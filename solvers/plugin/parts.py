@@ -10,16 +10,8 @@ from pyomo.repn.util import categorize_valid_components
 
 from .errors import InputError
 
-_UNDERSTOOD = {
-    pyo.Block,
-    pyo.Constraint,
-    pyo.Expression,
-    pyo.ExternalFunction,
-    pyo.Objective,
-    pyo.Param,
-    pyo.Var,
-}
-
+_UNDERSTOOD = {pyo.Block, pyo.Var, pyo.Param, pyo.Constraint, pyo.Objective}
+_UNDERSTOOD |= {pyo.Expression, pyo.ExternalFunction}
 _REMEDIES = {
     "Arc": "Apply the transformation network.expand_arcs",
     "Complementarity": "Apply a transformation such as mpec.simple_nonlinear",

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ..nlp.assembly import Nlp
+from ..nlp.assembly import Nlp, ipopt_functions
 from ..nlp.ipopt import Result
 from .elimination import Elimination
 
@@ -80,17 +80,11 @@ class Presolve:
             return self._functions[name].call([w, c, *more], True, False)
 
         f, g = call("nlp")
-        g = ca.densify(pick @ g)
-        gradient = ca.densify(chain.T @ call("grad_f")[1])
+        gradient = chain.T @ call("grad_f")[1]
         jacobian = pick @ call("jac_g")[1] @ chain
         (upper,) = call("hess_lag", sigma, ca.densify(pick.T @ multipliers))
         hessian = ca.triu(chain.T @ (upper + ca.triu(upper, False).T) @ chain)
-        return {
-            "nlp": ca.Function("nlp", [y, p], [f, g], ["x", "p"], ["f", "g"]),
-            "grad_f": ca.Function("grad_f", [y, p], [f, gradient]),
-            "jac_g": ca.Function("jac_g", [y, p], [g, jacobian]),
-            "hess_lag": ca.Function("hess_lag", [y, p, sigma, multipliers], [hessian]),
-        }
+        return ipopt_functions([y, p, sigma, multipliers], f, pick @ g, gradient, jacobian, hessian)
 
     def reduce(self, rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Multipliers of the whole program as those of the smaller one."""

@@ -97,10 +97,9 @@ class Program:
 
     def _differentiate(self, parts: Parts, scale: bool) -> None:
         layout = self.layout
+        variables, rows = np.ones(len(layout.variables)), np.ones(len(layout.constraints) + 1)
         if scale:
             variables, rows = suffixes.scales(parts, layout)
-        else:
-            variables, rows = np.ones(len(layout.variables)), np.ones(len(layout.constraints) + 1)
         known = np.append(self.nlp.variables.scale, self.nlp.constraints.scale)
         if not np.array_equal(known, np.append(variables, rows)):
             nlp = layout.assemble(variables, rows)

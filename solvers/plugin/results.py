@@ -13,25 +13,27 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 from .engine import Outcome
 from .errors import InputError
 
-# The termination condition, the solver's status, and the solution's if there is one to load.
-_ENDINGS = {
-    "optimal": ("optimal", "ok", "optimal"),
-    "acceptable": ("optimal", "ok", "optimal"),
-    "infeasible": ("infeasible", "warning", "infeasible"),
-    "contradictory": ("infeasible", "warning", None),
-    "unbounded": ("unbounded", "warning", None),
-    "iteration_limit": ("maxIterations", "warning", "stoppedByLimit"),
-    "time_limit": ("maxTimeLimit", "warning", "stoppedByLimit"),
-    "overdetermined": ("other", "warning", None),
-    "invalid_number": ("internalSolverError", "error", None),
-    "failed": ("internalSolverError", "error", None),
+# For Pyomo's older interface: the termination condition, the solver's status, and the solution's
+# if there is one to load. Then for its newer one: the condition, and the solution's status.
+STATUSES: dict[str, tuple] = {
+    "optimal": ("optimal", "ok", "optimal", "convergenceCriteriaSatisfied", "optimal"),
+    "acceptable": ("optimal", "ok", "optimal", "convergenceCriteriaSatisfied", "optimal"),
+    "infeasible": ("infeasible", "warning", "infeasible", "locallyInfeasible", "infeasible"),
+    "contradictory": ("infeasible", "warning", None, "provenInfeasible", "noSolution"),
+    "unbounded": ("unbounded", "warning", None, "unbounded", "unknown"),
+    "iteration_limit": ("maxIterations", "warning", "stoppedByLimit", "iterationLimit", "unknown"),
+    "time_limit": ("maxTimeLimit", "warning", "stoppedByLimit", "maxTimeLimit", "unknown"),
+    "overdetermined": ("other", "warning", None, "error", "noSolution"),
+    "invalid_number": ("internalSolverError", "error", None, "error", "unknown"),
+    "failed": ("internalSolverError", "error", None, "error", "unknown"),
+    "empty": (None, None, None, "emptyModel", "noSolution"),
 }
 
 
 def solver_results(outcome: Outcome, wanted: Iterable[str]) -> SolverResults:
     """The results, with the multipliers that the block imports or a `wanted` pattern matches."""
     parts, results = outcome.parts, SolverResults()
-    condition, status, solution_status = _ENDINGS[outcome.status]
+    condition, status, solution_status = STATUSES[outcome.status][:3]
     problem, solver = results.problem, results.solver
     problem.name = parts.block.name
     problem.number_of_variables = outcome.variables

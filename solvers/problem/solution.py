@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...timeseries import archive
+from ...timeseries import archive, curves
 from ...timeseries.trajectory import Trajectory
 from ..simulation.runs import to_trajectory
 from .answer import Answer
@@ -45,19 +45,10 @@ class Solution(Trajectory):
 
     def summary(self) -> dict[str, Any]:
         """The result without its trajectory, as plain numbers and text."""
-        return {
-            "objective": self.objective,
-            "verified": self.verified,
-            "status": self.status,
-            "method": self.method,
-            "seconds": self.statistics["seconds"],
-            "final_time": self.final_time,
-            "costs": dict(self.costs),
-            "decisions": dict(self.decisions),
-            "sensitivities": dict(self.sensitivities),
-            "check": asdict(self.check),
-            "statistics": dict(self.statistics),
-        }
+        plain = {n: getattr(self, n) for n in ("objective", "verified", "status", "method")}
+        plain |= {"seconds": self.statistics["seconds"], "final_time": self.final_time}
+        plain |= {n: dict(getattr(self, n)) for n in ("costs", "decisions", "sensitivities")}
+        return plain | {"check": asdict(self.check), "statistics": dict(self.statistics)}
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("objective", f"{self.objective:.7g}")]
@@ -81,18 +72,16 @@ class Solution(Trajectory):
 def make_solution(
     problem: ContinuousOcp, answer: Answer, times: np.ndarray, **report: Any
 ) -> Solution:
-    """An answer under the user's names. `report` holds its status, method, check and statistics."""
+    """An answer under the user's names, shown at `times` and at its edges.
+
+    `report` holds its status, method, check and statistics.
+    """
     dynamics, scenario = problem.dynamics, answer.run.scenario
+    times = curves.merge(np.append(times, answer.edges), answer.edges[-1])
     trajectory = to_trajectory(dynamics, answer.run, times)
     decisions = {p.name: trajectory.parameters[p.name] for p in dynamics.parameters if p.free}
     for state, value in zip(dynamics.states, scenario.start.tolist(), strict=False):
         if state.free:
             decisions[f"{state.name}(0)"] = value
-    return Solution(
-        **vars(trajectory),
-        objective=answer.objective,
-        costs=answer.costs,
-        decisions=decisions,
-        mesh=answer.edges,
-        **report,
-    )
+    report |= {"objective": answer.objective, "costs": answer.costs, "mesh": answer.edges}
+    return Solution(**vars(trajectory), **report, decisions=decisions)

@@ -13,7 +13,7 @@ from ...timeseries.errors import ModelError, SolveError, number, positive
 from ...timeseries.trajectory import Trajectory
 from .. import threads
 from ..dae.dynamics import Dynamics
-from ..dae.points import by_name, first_point
+from ..dae.points import by_name, first_point, inputs_by_name
 from ..dae.translate import read_dynamics
 from .integrator import Integrator
 from .runs import SimulationInputs, named_expressions, to_trajectory
@@ -55,8 +55,7 @@ def prepare(
     Only the inputs in force at the start act before it, as on a steady initial state.
     """
     dynamics = read_dynamics(process)
-    variables = dynamics.controls + dynamics.signals
-    given = by_name(dynamics, inputs, variables, "control or disturbance")
+    given = inputs_by_name(dynamics, inputs)
     constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
     tables, before = tabulate_inputs(dynamics, given, end)
     point = starting_point(dynamics, before, constants, initial)

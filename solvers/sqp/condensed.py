@@ -84,9 +84,8 @@ class Condenser:
         objective, gradient = self._gradient(point.decisions, given.offsets)
         rows, jacobian = self._rows(point.decisions, given.offsets)
         values = np.concatenate([point.decisions, rows])
-        return Linearised(
-            point, given, float(objective[0]), gradient.copy(), values, jacobian.copy()
-        )
+        cost = float(objective[0])
+        return Linearised(point, given, cost, gradient.copy(), values, jacobian.copy())
 
     def error(self, at: Linearised) -> float:
         """How far a point is from meeting the conditions for an optimum."""

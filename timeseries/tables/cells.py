@@ -52,6 +52,11 @@ class Place:
         """The error for the row at position `row`."""
         return DataError(f"{self.source}, {self.word} {self.lines[row]}: {message}")
 
+    def refuse(self, bad: np.ndarray, message: str) -> None:
+        """Raise the error for the first row that is `bad`, if there is one."""
+        if bad.any():
+            raise self.fault(int(bad.argmax()), message)
+
     def only(self, rows: Any) -> "Place":
         """The place of some of the rows."""
         return Place(self.source, self.lines[rows], self.word)

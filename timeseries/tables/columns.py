@@ -125,13 +125,11 @@ def _as_text(column: Column) -> Column:
 
 def _is_clocked(time: Column, place: Place) -> bool:
     """Whether the time is told by clock or calendar. Every row must have one."""
-    absent = (time.cells == "") & np.isnan(time.numbers)
-    if absent.any():
-        raise place.fault(
-            int(absent.argmax()),
-            f"the row has no '{time.header}'. Give it one or remove it; read_table(..., "
-            "last_line=...) leaves out a footer.",
-        )
+    place.refuse(
+        (time.cells == "") & np.isnan(time.numbers),
+        f"the row has no '{time.header}'. Give it one or remove it; read_table(..., "
+        "last_line=...) leaves out a footer.",
+    )
     first = time.cells[0] or f"{time.numbers[0]:.15g}"
     if is_clock(first):
         time.cells = _as_text(time).cells

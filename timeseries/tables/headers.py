@@ -58,7 +58,8 @@ def time_rank(header: str, options: Options) -> int | None:
     """How surely a header means time, from 0 upwards. None if it does not."""
     name, units = split(header)
     if options.time is not None:
-        return 0 if _key(options.time) in (_key(header), _key(name)) else _date_only(name)
+        chosen = _key(options.time) in (_key(header), _key(name))
+        return 0 if chosen else DATE if _rank(name) == DATE else None
     if name == "t" and units and not TIME_UNITS.fullmatch(units):
         return None
     return _rank(name)
@@ -95,10 +96,6 @@ def _rank(name: str) -> int | None:
         return None
     word = re.sub(r"[ _./&+-]", "", name).lower()
     return next((k for k, words in enumerate(_TIME_WORDS) if re.fullmatch(words, word)), None)
-
-
-def _date_only(name: str) -> int | None:
-    return DATE if _rank(name) == DATE else None
 
 
 def _key(name: str) -> str:

@@ -149,9 +149,7 @@ def _data_rows(grid: Grid, header: Header, options: Options) -> np.ndarray:
 
 
 def _is_units(row: np.ndarray, time: int) -> bool:
-    if TIME_UNITS.fullmatch(row[time].strip("[]() ")):
-        return True
-    return not any(map(is_value, row))
+    return bool(TIME_UNITS.fullmatch(row[time].strip("[]() "))) or not any(map(is_value, row))
 
 
 def _without_notes(grid: Grid, header: Header, rows: np.ndarray) -> np.ndarray:
@@ -159,11 +157,9 @@ def _without_notes(grid: Grid, header: Header, rows: np.ndarray) -> np.ndarray:
     end = len(rows)
     while end and not is_value(grid.cells[rows[end - 1], header.time]):
         end -= 1
-    kept = np.ones(len(rows), dtype=bool)
+    kept, lines = np.ones(len(rows), dtype=bool), grid.place.lines[rows]
     for k in range(end, len(rows)):
-        apart = (
-            end > 0 and grid.place.lines[rows[k]] - grid.place.lines[rows[end - 1]] > k - end + 1
-        )
+        apart = end > 0 and lines[k] - lines[end - 1] > k - end + 1
         kept[k] = not _is_footer(grid.cells[rows[k]], apart)
     repeats = [grid.cells[k].tolist() for k in (header.row, header.row + 1)]
     times = grid.cells[rows[:end], header.time].tolist()

@@ -53,11 +53,8 @@ def read_numbers(columns: list[Column], place: Place, given: str | None, usual: 
         plain = text.lines.translate(str.maketrans(mark, ".", _OTHER[mark] + "' "))
         text.column.numbers[text.column.filled()] = np.array(plain.split("\n"), dtype=float)
     for column in columns:
-        if np.isinf(column.numbers).any():
-            raise place.fault(
-                int(np.isinf(column.numbers).argmax()),
-                f"'{column.header}' is infinite. Correct the cell or leave it empty.",
-            )
+        remedy = "Correct the cell or leave it empty."
+        place.refuse(np.isinf(column.numbers), f"'{column.header}' is infinite. {remedy}")
 
 
 def _text(column: Column, place: Place, given: str | None) -> _Text:

@@ -51,10 +51,8 @@ def _separated(text: str, delimiter: str) -> str:
     """Columns that are aligned by spaces get tabs. Units stay with their names."""
     if delimiter != " ":
         return text
-    lines = (tidy(line) for line in text.split("\n"))
-    return "\n".join(
-        re.sub(r"(?<![#%\])]) (?![\[(])|(?<=[\])]) (?!\[.*\] \w)", "\t", x) for x in lines
-    )
+    gap = re.compile(r"(?<![#%\])]) (?![\[(])|(?<=[\])]) (?!\[.*\] \w)")
+    return "\n".join(gap.sub("\t", tidy(line)) for line in text.split("\n"))
 
 
 def _delimiter(
@@ -86,12 +84,8 @@ def _single_lines(lines: list[str], delimiter: str) -> Iterator[list[str]]:
             taken -= 1
             yield [""]
             continue
-        reader = csv.reader(
-            (text + "\n" for text in lines[k : k + 10]),
-            delimiter=delimiter,
-            skipinitialspace=True,
-            strict=True,
-        )
+        following = (text + "\n" for text in lines[k : k + 10])
+        reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             row = next(reader)
             taken = reader.line_num - 1
