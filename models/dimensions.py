@@ -13,7 +13,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ..timeseries.errors import ModelError
-from .expressions import Walker, operator_name
+from .expressions import operator_name, walk
 
 _PURE_ARGUMENT = {"exp", "sin", "cos", "tan", "sinh", "cosh", "tanh"}
 _KEEPING = {"sum", "neg", "abs", "max", "min"}
@@ -35,12 +35,12 @@ class Dimensions:
         for rate, state in rates.items():
             units = self._of_leaf(state)
             self.known[rate] = None if None in (per, units) else units / per
-        self._walk = Walker(self._of_leaf, _apply, lambda node: id(node) not in stop)
+        self._opens, self._walked = lambda node: id(node) not in stop, dict[Any, Any]()
 
     def check(self, expression: Any, name: str) -> None:
         """Raise `ModelError` if the expression adds or compares different units."""
         try:
-            self._walk(expression)
+            walk(expression, self._of_leaf, _apply, self._opens, self._walked)
         except _MismatchError as error:
             raise ModelError(
                 f"The units of '{name}' are inconsistent: {error}. Correct the formula or the "

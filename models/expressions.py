@@ -15,54 +15,45 @@ from pyomo.core.expr import (
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
 
-class Walker:
-    """Gives an expression a value: `leaf(node)`, or `operation(node, values of its operands)`.
+def walk(
+    expression: Any, leaf: Callable, operation: Callable, opens: Callable, known: dict | None = None
+) -> Any:
+    """An expression's value, by `leaf(node)` and `operation(node, values of its operands)`.
 
     A named expression has the value of what it names. One for which `opens(node)` is false
-    counts as a leaf. Values are kept from call to call.
+    counts as a leaf. `known`, which starts empty, keeps the values from call to call.
     """
-
-    def __init__(
-        self,
-        leaf: Callable[[Any], Any],
-        operation: Callable[[Any, list], Any],
-        opens: Callable[[Any], bool],
-    ) -> None:
-        self._leaf, self._operation, self._opens = leaf, operation, opens
-        self._values: dict[int, Any] = {}
-        self._kept: list = []  # alive, so that no id is used twice
-
-    def __call__(self, expression: Any) -> Any:
-        self._kept.append(expression)
-        known, done = self._values, list[Any]()
-        waiting: list[tuple[Any, int | None]] = [(expression, None)]
-        while waiting:
-            node, count = waiting.pop()
-            if count is not None:
-                operands = done[len(done) - count :]
-                del done[len(done) - count :]
-                named = node.is_named_expression_type()
-                value = known[id(node)] = operands[0] if named else self._operation(node, operands)
-            elif type(node) in native_types:
-                value = self._leaf(node)
-            elif id(node) in known:
-                value = known[id(node)]
-            elif node.is_expression_type() and self._opens(node):
-                operands = [node.expr] if node.is_named_expression_type() else node.args
-                self._kept.append(operands)
-                waiting.append((node, len(operands)))
-                waiting += [(operand, None) for operand in reversed(operands)]
-                continue
-            else:
-                value = known[id(node)] = self._leaf(node)
-            done.append(value)
-        return done[0]
+    known, done = {} if known is None else known, list[Any]()
+    kept = known.setdefault("kept", [])  # alive, so that no id is used twice
+    kept.append(expression)
+    waiting: list[tuple[Any, int | None]] = [(expression, None)]
+    while waiting:
+        node, count = waiting.pop()
+        if count is not None:
+            operands = done[len(done) - count :]
+            del done[len(done) - count :]
+            named = node.is_named_expression_type()
+            value = known[id(node)] = operands[0] if named else operation(node, operands)
+        elif type(node) in native_types:
+            value = leaf(node)
+        elif id(node) in known:
+            value = known[id(node)]
+        elif node.is_expression_type() and opens(node):
+            operands = [node.expr] if node.is_named_expression_type() else node.args
+            kept.append(operands)
+            waiting.append((node, len(operands)))
+            waiting += [(operand, None) for operand in reversed(operands)]
+            continue
+        else:
+            value = known[id(node)] = leaf(node)
+        done.append(value)
+    return done[0]
 
 
 def leaves(expression: Any, stop: Container[int] = ()) -> list:
     """The variables and numbers from left to right, and the nodes whose id is in `stop`."""
     found: list = []
-    Walker(found.append, lambda *_: None, lambda node: id(node) not in stop)(expression)
+    walk(expression, found.append, lambda *_: None, lambda node: id(node) not in stop)
     return found
 
 
@@ -83,7 +74,7 @@ def fingerprint(expression: Any, replace: Callable, table: dict, stop: Container
     def operation(node: Any, operands: list[int]) -> int:
         return table.setdefault((operator_name(node), *operands), len(table))
 
-    return Walker(leaf, operation, lambda node: id(node) not in stop)(expression)
+    return walk(expression, leaf, operation, lambda node: id(node) not in stop)
 
 
 def operator_name(node: Any) -> str:

@@ -10,7 +10,7 @@ from pyomo.core.expr.visitor import replace_expressions
 from ...timeseries import names
 from ...timeseries.errors import ModelError
 from ..declare import declare, derivative_name
-from ..expressions import Walker, leaves, operator_name
+from ..expressions import leaves, operator_name, walk
 from ..roles import Algebraic, Control, Disturbance, Parameter, State
 from .reading import Reading
 from .survey import Item, value_of
@@ -117,7 +117,7 @@ class _Writer:
 
     def _known(self, formula: Any) -> Any:
         """The formula with numbers for the constants that no equation uses, or else None."""
-        if formula is None or Walker(lambda _: False, _is_external, lambda _: True)(formula):
+        if formula is None or walk(formula, lambda _: False, _is_external, lambda _: True):
             return None
         numbers = {}
         for leaf in leaves(formula):

@@ -14,7 +14,7 @@ from pyomo.common.numeric_types import native_types
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...models.expressions import Walker, operator_name
+from ...models.expressions import operator_name, walk
 from ...models.process import Process
 from ...models.structure import Structure, Variable
 from ...timeseries.errors import ModelError
@@ -78,7 +78,8 @@ class Translator:
         origins = [symbols[id(v.data)] for v in references if v.role == "origin"]
         symbols |= initial | {id(structure.time): sum(origins, time)}
         symbols[id(structure.first[id(structure.time)])] = ca.SX(0)
-        self._forget()
+        self._opens = lambda node: id(node) not in structure.atoms
+        self._seen: dict = {}  # what is translated so far
         implicit, equations = self._invert_masses(*self._solve_for_derivatives())
         rates = {name: symbols[id(rate)] for name, rate in structure.derivatives.items()}
         for offset in [variable for variable in references if variable.role == "offset"]:
@@ -101,12 +102,7 @@ class Translator:
     def __call__(self, expression: Any, name: str) -> ca.SX:
         """A Pyomo expression of one instant, which errors call `name`."""
         self._name = name
-        return self._walk(expression)
-
-    def _forget(self) -> None:
-        """Drop what was translated so far, as it is out of date once a symbol is redefined."""
-        atoms = self.structure.atoms
-        self._walk = Walker(self._leaf, self._operation, lambda node: id(node) not in atoms)
+        return walk(expression, self._leaf, self._operation, self._opens, self._seen)
 
     def _operation(self, node: Any, operands: list[ca.SX]) -> ca.SX:
         return operation(operator_name(node), f"'{self._name}'")(*operands)
@@ -196,6 +192,6 @@ class Translator:
         keys = [id(rate) for rate in self.structure.derivatives.values()]
         defined = ca.substitute([self._symbols[key] for key in keys], [rates], [values])
         self._symbols |= zip(keys, defined, strict=True)
-        self._forget()
+        self._seen.clear()  # out of date, as symbols are redefined
         left = [rate for rate, group in zip(implicit, of_rate, strict=True) if group not in solved]
         return left, [e for e, group in zip(equations, of_row, strict=True) if group not in solved]

@@ -7,7 +7,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
 
-from ...models.expressions import Walker, operator_name
+from ...models.expressions import operator_name, walk
 from .errors import InputError
 from .numbers import Numbers
 
@@ -27,12 +27,12 @@ class Graph:
         self.numbers = Numbers()
         self._fixed: list[Any] = []
         self._named: list[tuple[Any, Any]] = []
-        self._walk = Walker(self._leaf, self._operation, self._opens)
+        self._references: dict = {}
 
     def add(self, expression: Any, owner: Any) -> int:
         """The reference of an expression. `owner` is named in errors."""
         self._owner = owner
-        return self._walk(expression)
+        return walk(expression, self._leaf, self._operation, self._opens, self._references)
 
     def refresh(self) -> bool:
         """Read the model's numbers again. Returns whether the graph still describes it."""

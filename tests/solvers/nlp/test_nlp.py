@@ -7,7 +7,7 @@ import pytest
 from pyomo.core.expr.calculus.derivatives import differentiate
 
 import pyomo_ocp as ocp
-from pyomo_ocp.models.expressions import Walker, operator_name
+from pyomo_ocp.models.expressions import operator_name, walk
 from pyomo_ocp.solvers.dae.translate import operation
 from pyomo_ocp.solvers.nlp.assembly import Kernel, Nlp
 
@@ -58,11 +58,12 @@ def test_translated_expressions_equal_pyomos(seed):
     variables, x = list(m.x.values()), ca.SX.sym("x", 3)
     binary = BINARY if smooth else BINARY + VALUES_ONLY
     expression = random_expression(rng, [*variables, m.named], binary, depth=3)
-    found = Walker(
+    found = walk(
+        expression,
         lambda leaf: x[leaf.index()] if hasattr(leaf, "index") else ca.SX(leaf),
         lambda node, operands: operation(operator_name(node), "e")(*operands),
         lambda node: True,
-    )(expression)
+    )
     value, slope = ca.Function("f", [x], [found, ca.gradient(found, x)])(list(m.x[:].value))
     assert float(value) == pytest.approx(pyo.value(expression), rel=1e-12)
     if smooth:
