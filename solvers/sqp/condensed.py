@@ -70,7 +70,7 @@ class Condenser:
         self._rows, self._hessian = Call(functions["jac_g"]), functions["hess_lag"]
         self._hessians: dict[bool, tuple[Call, np.ndarray, _Filled]] = {}
         self._jacobian = _numbered(functions["jac_g"].sparsity_out(1))
-        self._transposed = _Filled(self._jacobian.T)
+        self._entries = np.array(functions["jac_g"].sparsity_out(1).get_triplet(), dtype=int)
         self._solver, self._kinds = QpSolver(), b""
 
     def evaluate(self, decisions: np.ndarray, given: NlpParameters) -> tuple[float, np.ndarray]:
@@ -97,8 +97,10 @@ class Condenser:
         return float(np.abs(np.concatenate([gradient, apart])).max())
 
     def _lagrangian_gradient(self, at: Linearised, multipliers: np.ndarray) -> np.ndarray:
-        of_bounds, of_rows = multipliers[: self._size], multipliers[self._size :]
-        return at.gradient + of_bounds + self._transposed(at.jacobian) @ of_rows
+        # On a small problem, SciPy's sparse product takes longer to call than to compute.
+        size, (rows, columns) = self._size, self._entries
+        of_rows = np.bincount(columns, at.jacobian * multipliers[size:][rows], size)
+        return at.gradient + multipliers[:size] + of_rows
 
     def _partition(self, bounds: np.ndarray) -> _Partition:
         kinds = (bounds[0] == bounds[1]).tobytes() + np.isfinite(bounds).tobytes()
