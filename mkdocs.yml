@@ -26,7 +26,7 @@ plugins:
         python:
           options:
             heading_level: 3
-            filters: ["!^_", "!^(add_component|deviations|members|resolve)$"]
+            filters: ["!^_", "!^(add_component|deviations|members|mesh_settings|planner|resolve|solve|title)$"]
             inherited_members: true
             members_order: source
             merge_init_into_class: true

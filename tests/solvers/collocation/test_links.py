@@ -97,3 +97,17 @@ def test_scenarios_share_a_control_by_their_weights(integrator, chance):
     answers = solved(tree, [Link(*tree, ["u"], at="throughout")])
     expected = math.fsum(end * weight for end, weight in cases) / 2
     assert [answer.decisions[0] for answer in answers] == [approx(expected)] * 2
+
+
+def test_experiments_share_a_parameter():
+    # x(1) = k x(0) is to be 1 from x(0) = 1, and 7 from 2. Least squares gives k = 3.
+    nlp, forest = Nlp(), []
+    for start, end in [(1, 1), (2, 7)]:
+        m = ocp.Process()
+        m.x, m.k = ocp.State(initial=start), ocp.Parameter(ANY)
+        m.ode(m.x, lambda m, t, start=start: (m.k - 1) * start)
+        problem = ocp.OptimalControl(m, 1)
+        problem.miss = ocp.FinalCost(lambda m, t, end=end: (m.x[t] - end) ** 2)
+        forest.append(segment(nlp, problem))
+    answers = solved(forest, [Link(*forest, ["k"], at="start")])
+    assert [answer.run.scenario.parameters for answer in answers] == [approx([3])] * 2
