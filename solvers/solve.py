@@ -41,7 +41,7 @@ def solve_quietly(problem: Any, method: Method, guess: Any = None) -> Solution:
     with threads.exclusive, progress.showing():
         began = time.perf_counter()
         problem = problem if isinstance(problem, ContinuousOcp) else translate(read(problem))
-        problem = problem if guess is None else with_guess(problem, guess)
+        problem = with_guess(problem, guess)
         require(method, Can.SOLVE, problem)
         return method.solve(problem, began)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from ...models.process import Process
-from ...solvers.dae.points import by_name, first_point
+from ...solvers.dae.points import first_point, inputs_by_name
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, named_expressions, to_trajectory
 from ...solvers.simulation.simulate import prepare
@@ -26,7 +26,7 @@ class Plant:
         dynamics, scenario = prepare(process, end, inputs, initial, parameters)
         self.dynamics, self.scenario = dynamics, scenario
         # The controls whose given signal has no other use, such as to be in force at the start.
-        given = by_name(dynamics, inputs, dynamics.controls + dynamics.signals, "input")
+        given = inputs_by_name(dynamics, inputs)
         in_force = [u.name for u in dynamics.controls if u.in_force is not None]
         self.driven = [name for name in in_force if name in given]
         self._named = named_expressions(dynamics)

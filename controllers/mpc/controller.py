@@ -12,6 +12,7 @@ from ...formulations.problem import OptimalControl, read
 from ...solvers import threads
 from ...solvers.dae.points import by_name
 from ...solvers.methods import Collocation
+from ...solvers.problem.guess import with_guess
 from ...solvers.problem.method import Can, Method, require
 from ...solvers.problem.ocp import ContinuousOcp
 from ...solvers.problem.planning import Plan, Planner, Receding, StepError, StepParameters
@@ -82,7 +83,7 @@ class MPC(SafeController):
         choice(constraints_at, ("nodes", "samples"), "constraints_at")
         estimating = offset_free is not None and offset_free is not False
         with threads.exclusive:
-            ocp = translate(read(problem, receding=True, offsets=estimating), guess)
+            ocp = with_guess(translate(read(problem, receding=True, offsets=estimating)), guess)
             require(self.method, Can.WARM_START | (Can(0) if grid is None else Can.GRID), ocp)
             super().__init__(dt, list(ocp.control_index), on_failure, keep)
             if not self.controls:

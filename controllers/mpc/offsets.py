@@ -28,10 +28,8 @@ class Offsets:
         self._weights = curves.lagrange(mesh.nodes, np.array([within]))[0]
         self.names = [each.name for each in self.dynamics.signals if each.role == "offset"]
         self._rates = Evaluator(self.dynamics.point, self.dynamics.reduced(self.dynamics.ode))
-        index, references = (
-            problem.control_index,
-            [s for s in problem.settings if s.kind == "reference"],
-        )
+        index = problem.control_index
+        references = [each for each in problem.settings if each.kind == "reference"]
         self._aims = {each.name: index[each.target] for each in references if each.target in index}
         self.values = np.zeros(len(self.names))
 

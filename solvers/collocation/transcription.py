@@ -1,4 +1,4 @@
-"""What every mesh of one problem shares: its kernels, and the record of a solve."""
+"""What every mesh of one problem shares: its kernels, and the record of its bounds."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -86,9 +86,10 @@ class AlgebraicSolver:
         """The point with them, or None. Given the sizes that they are `near` in, it is quick."""
         reduced, point = self._reduced, point.copy()
         roots: Any = point[reduced.kept]
-        work = np.empty((3, len(roots)))
-        quick, given = reduced.kept and near is not None, (point.copy(), near)
-        quick = quick and damped_newton(self._factor, self._correct, given, roots, work)
+        quick = False
+        if reduced.kept and near is not None:
+            work = np.empty((3, len(roots)))
+            quick = damped_newton(self._factor, self._correct, (point.copy(), near), roots, work)
         if not quick and (roots := self._roots(point, end)) is None:
             return None
         point[reduced.kept] = roots

@@ -15,8 +15,10 @@ from ..simulation.runs import SimulationInputs
 from .ocp import ContinuousOcp
 
 
-def with_guess(problem: ContinuousOcp, given: Trajectory | Mapping) -> ContinuousOcp:
+def with_guess(problem: ContinuousOcp, given: Trajectory | Mapping | None) -> ContinuousOcp:
     """The problem with its own guesses replaced. What is no decision stays as it is."""
+    if given is None:
+        return problem
     dynamics, horizon = problem.dynamics, problem.horizon
     varying, end = dynamics.variables[: dynamics.u.stop], horizon.guess
     free = [parameter for parameter in dynamics.parameters if parameter.free]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -53,10 +52,22 @@ def read_table(
     """
     from .columns import to_frame
 
-    given = dict(locals())
-    given["columns"] = [name_of(name) for name in _several(columns)]
-    given |= {key: [str(each) for each in _several(given[key])] for key in ("ignore", "missing")}
-    options = Options(**{each.name: given[each.name] for each in fields(Options)})
+    options = Options(
+        columns=[name_of(name) for name in _several(columns)],
+        time=time,
+        ignore=[str(name) for name in _several(ignore)],
+        missing=[str(mark) for mark in _several(missing)],
+        sheet=sheet,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        date_order=date_order,
+        clock=clock,
+        timezone=timezone,
+        header_line=header_line,
+        last_line=last_line,
+        pad=pad,
+    )
     _check(options)
     frame = to_frame(_file_body(path, options, _limit(max_bytes)), options)
     frame.attrs["source"] = Path(path).name
