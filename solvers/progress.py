@@ -1,5 +1,6 @@
-"""A line of progress on standard error, shown only if that is a terminal."""
+"""How long work is going: a line on standard error if that is a terminal, and a deadline."""
 
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -29,6 +30,7 @@ _line: ContextVar[_Line | None] = ContextVar("progress", default=None)
 _prefix: ContextVar[str | None] = ContextVar("prefix", default="")
 # Whether a sweep's case is running. Ctrl-C must then stop the sweep, and not one solve alone.
 sweeping = ContextVar("sweeping", default=False)
+_due = ContextVar("deadline", default=math.inf)
 
 
 @contextmanager
@@ -62,3 +64,29 @@ def report(text: str, slow: bool = False) -> None:
     line, prefix = _line.get(), _prefix.get()
     if line and prefix is not None:
         line.show(prefix + text, slow)
+
+
+class OutOfTimeError(Exception):
+    """The deadline has passed. Whoever set it catches this, so it is no `OcpError`."""
+
+
+@contextmanager
+def deadline(due: float | None) -> Iterator[None]:
+    """Have `check_time` raise from `due` on, by `time.perf_counter`. An earlier deadline stands."""
+    token = _due.set(min(_due.get(), math.inf if due is None else due))
+    try:
+        yield
+    finally:
+        _due.reset(token)
+
+
+def time_left() -> float:
+    """The seconds until the deadline, which are infinite if there is none."""
+    due = _due.get()
+    return due if due == math.inf else due - time.perf_counter()
+
+
+def check_time() -> None:
+    """Raise `OutOfTimeError` if the deadline has passed."""
+    if time_left() <= 0:
+        raise OutOfTimeError
