@@ -1,6 +1,6 @@
 """A mesh of finite elements on a horizon of length one, and the controls' form on it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -21,6 +21,8 @@ class Mesh:
     Where a control acts after one of the `lags`, its knots arrive at edges of elements too.
     Samples end at `sample_times`, or else with the control intervals. A controller moves every
     `step`, which need not be the length of those samples.
+    Linear controls are continuous, except at the knots among the `breaks`: there each side has its
+    own decision. A problem that limits or penalises moves takes no breaks.
     Each element has the same nodes: its start, its collocation points, and its end.
     Under the scheme "euler" the one collocation point is the start.
     Arrays over the mesh have a row per element and a column per node.
@@ -34,6 +36,7 @@ class Mesh:
     lags: tuple[float, ...] = ()
     sample_times: np.ndarray | None = None
     step: float | None = None
+    breaks: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -42,9 +45,7 @@ class Mesh:
         for lag in self.lags:
             late = self._arrivals(lag)
             late = late[late < 1]
-            right = np.searchsorted(edges, late).clip(1)
-            distance = np.minimum(edges[right] - late, late - edges[right - 1])
-            edges = np.union1d(edges, late[distance > _SLIVER])
+            edges = np.union1d(edges, late[curves.distance(late, edges) > _SLIVER])
         return edges
 
     def _arrivals(self, lag: float) -> np.ndarray:
@@ -126,11 +127,17 @@ class Mesh:
         return np.flatnonzero(np.diff(curves.locate(ends, self.edges), append=-1))
 
     @cached_property
+    def fresh(self) -> np.ndarray:
+        """Which control intervals share no decision with the one before."""
+        knots = self.knots
+        if self.controls != "linear":
+            return np.ones(len(knots) - 1, dtype=bool)
+        return curves.distance(knots[:-1], np.append(0.0, self.breaks)) <= _SLIVER
+
+    @cached_property
     def decision_times(self) -> np.ndarray:
-        """The times at which a control's value is a decision."""
-        if self.controls == "linear":
-            return self.knots
-        return curves.grid(self.knots, self._control_nodes).ravel()
+        """The times at which a control's value is a decision. A break is there twice."""
+        return self._by_decision(curves.grid(self.knots, self._control_nodes))
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -169,7 +176,10 @@ class Mesh:
         last = np.flatnonzero(np.diff(self.interval, append=-1))
         if self.controls == "collocation" or self.scheme == "euler":
             return index[last, self.collocated].ravel()
-        return np.concatenate([index[0, : self.controls == "linear"], index[last, -1]])
+        if self.controls == "constant":
+            return index[last, -1]
+        first = np.append(0, last[:-1] + 1)
+        return self._by_decision(np.column_stack([index[first, 0], index[last, -1]]))
 
     def control_curve(self, decisions: np.ndarray, end: float) -> PPoly:
         """A control over a horizon of length `end`."""
@@ -189,8 +199,14 @@ class Mesh:
     def _decisions(self) -> np.ndarray:
         """For each control interval, the decisions that it uses. Linear ones share their ends."""
         count = len(self._control_nodes)
-        stride = 1 if self.controls == "linear" else count
-        return stride * np.arange(len(self.knots) - 1)[:, None] + np.arange(count)
+        ends = np.cumsum(np.where(self.fresh, count, count - 1))
+        return ends[:, None] + np.arange(-count, 0)
+
+    def _by_decision(self, values: np.ndarray) -> np.ndarray:
+        """Of values at each interval's decisions, one for each decision."""
+        own = np.ones(values.shape, dtype=bool)
+        own[:, 0] = self.fresh
+        return values[own]
 
 
 @cache

@@ -103,6 +103,13 @@ def merge(times: np.ndarray, end: float, gap: float = COINCIDENT) -> np.ndarray:
     return np.concatenate([[0.0], inner[distinct], [end]])
 
 
+def distance(times: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """How far each of the `times` is from the nearest of the `others`."""
+    others = np.concatenate([[-np.inf], np.sort(others), [np.inf]])
+    right = np.searchsorted(others, times)
+    return np.minimum(others[right] - times, times - others[right - 1])
+
+
 def subdivide(edges: np.ndarray, parts: np.ndarray | int) -> np.ndarray:
     """The edges after piece k is cut into `parts[k]` equal pieces."""
     parts = np.broadcast_to(parts, len(edges) - 1)

@@ -70,8 +70,10 @@ def around_jumps(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np
 
 
 def _moves(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
-    decisions = np.reshape(iterate.answer.decisions, (-1, len(iterate.mesh.decision_times)))
-    return np.diff(decisions) / scales.spreads[problem.dynamics.u, None]
+    """The controls' moves between decisions. The jump at a break is none: it is sharp already."""
+    times = iterate.mesh.decision_times
+    decisions = np.reshape(iterate.answer.decisions, (-1, len(times)))
+    return np.diff(decisions) * (np.diff(times) > 0) / scales.spreads[problem.dynamics.u, None]
 
 
 def _gains(problem: ContinuousOcp, coarse: Iterate, fine: Iterate) -> np.ndarray:
