@@ -1,8 +1,6 @@
 """IPOPT, in process, from the casadi wheel."""
 
-import contextlib
 import ctypes
-import io
 import re
 import sys
 from collections.abc import Mapping
@@ -13,17 +11,16 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.errors import ModelError
+from ..threads import diverted
 from .assembly import Nlp
 
+# For every use of IPOPT. Left alone, it obeys any ipopt.opt in the working folder, and lets MUMPS
+# order large matrices with METIS, whose licence is narrow.
+DEFAULTS = {"option_file_name": "", "mumps_pivot_order": 0}
 _QUIET = {"print_level": 0, "sb": "yes"}
 
 # For a program that is scaled already and is banded, so that MUMPS need not prepare it at length.
-SCALED = {
-    "mumps_permuting_scaling": 0,
-    "mumps_scaling": 0,
-    "mumps_pivot_order": 0,
-    "mumps_mem_percent": 100,
-}
+SCALED = {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "mumps_mem_percent": 100}
 # From a good guess, the barrier must not push the iterate to the middle, or to a worse optimum.
 NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
 
@@ -84,7 +81,7 @@ def run_prepared(
     if multipliers is not None:
         warm = {"lam_x0": multipliers[: len(start)], "lam_g0": multipliers[len(start) :]}
     # CasADi's warnings repeat what the status says.
-    with contextlib.redirect_stderr(io.StringIO()):
+    with diverted("stderr"):
         found = solver(x0=start / scale, p=nlp.offsets, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg, **warm)
     found = {key: value.full().ravel() for key, value in found.items()}
     stats = solver.stats()
@@ -122,7 +119,7 @@ def prepare(
             "Leave the option out, or give the HSL library's path as the option hsllib."
         )
     settings = {
-        "ipopt": _QUIET | dict(options),
+        "ipopt": DEFAULTS | _QUIET | dict(options),
         "calc_lam_p": gradient,
         "no_nlp_grad": not gradient,
         "print_time": False,
@@ -132,7 +129,7 @@ def prepare(
     derivatives = dict(functions)
     problem = derivatives.pop("nlp")
     try:
-        with contextlib.redirect_stdout(io.StringIO()):
+        with diverted("stdout"):
             return ca.nlpsol("ipopt", "ipopt", problem, settings | derivatives)
     except RuntimeError as error:
         if "option" not in str(error).lower():

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from pyomo.common.gc_manager import PauseGC
 
 from ..nlp.ipopt import Result
-from ..threads import exclusive
+from ..threads import diverted, exclusive
 from . import suffixes, wheel
 from .parts import Parts, read_parts
 from .program import Program
@@ -98,7 +98,7 @@ class Engine:
                 outcome.status, outcome.message = "contradictory", contradiction
             elif layout.variables:
                 outcome.reused = program.builds == builds
-                with _timed(seconds, "solving"), contextlib.redirect_stdout(log):
+                with _timed(seconds, "solving"), diverted("stdout", log):
                     _record(program, program.run(parts, options), outcome)
         if outcome.code is None:
             log.write(outcome.message + "\n")

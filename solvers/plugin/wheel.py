@@ -1,14 +1,13 @@
 """What the IPOPT in the casadi wheel is and has, found by running it."""
 
-import contextlib
 import io
 import re
 from functools import cache
 
 import casadi as ca
 
-from ..nlp.ipopt import lacks_hsl
-from ..threads import exclusive
+from ..nlp.ipopt import DEFAULTS, lacks_hsl
+from ..threads import diverted, exclusive
 
 
 def available() -> bool:
@@ -29,14 +28,14 @@ def accepts(**options: str) -> bool:
 
 def takes(name: str, value: object) -> bool:
     """Whether IPOPT knows an option and allows it this value."""
-    with exclusive, contextlib.redirect_stdout(io.StringIO()):
+    with exclusive, diverted("stdout"):
         return _solver({name: value}) is not None
 
 
 @cache
 def _trial(options: tuple[tuple[str, str], ...]) -> tuple[bool, str]:
     log = io.StringIO()
-    with exclusive, contextlib.redirect_stdout(log), contextlib.redirect_stderr(log):
+    with exclusive, diverted("stdout", log), diverted("stderr", log):
         solver = _solver(dict(options))
         if solver is None:
             return False, log.getvalue()
@@ -46,7 +45,7 @@ def _trial(options: tuple[tuple[str, str], ...]) -> tuple[bool, str]:
 
 def _solver(options: dict[str, object]) -> ca.Function | None:
     x = ca.SX.sym("x")
-    settings = {"ipopt": {"option_file_name": ""} | options, "error_on_fail": False}
+    settings = {"ipopt": DEFAULTS | options, "error_on_fail": False}
     try:
         return ca.nlpsol("trial", "ipopt", {"x": x, "f": (x - 1) ** 2}, settings)
     except RuntimeError:
