@@ -1,18 +1,24 @@
 """The settings of orthogonal collocation, and the mesh that it starts from."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import PPoly
 
 from ..timeseries import curves
-from ..timeseries.errors import ModelError, choice, optional, positive, whole, within_size
+from ..timeseries.errors import ModelError, choice, max_size, optional, positive, whole, within_size
 from .mesh import Mesh
 from .terms import Formulation
 
 # The elements that refinement starts from, and the control intervals of a sampled
 # cost when neither the problem nor the method says how many there are.
 START_ELEMENTS = 20
+# Refinement stops at this many, or at this multiple of the first mesh if that is more.
+MOST_ELEMENTS, _MOST_GROWTH = 5000, 16
+# An even edge this near to a corner gives way to it.
+_NEAR = 1e-6
 
 
 class MeshSettings:
@@ -66,13 +72,44 @@ def first_mesh(method: Direct, problem: Formulation) -> Mesh:
     what = f"Collocation on {elements:,} elements"
     within_size(elements * element_size(method, problem), what, "Use fewer elements or intervals")
     knots = np.linspace(0, 1, intervals + 1) if intervals else None
-    if method.elements:
-        edges = np.linspace(0, 1, method.elements + 1)
-    else:
-        each = -(-START_ELEMENTS // (intervals or 1))
-        edges = _with_corners(np.linspace(0, 1, each * (intervals or 1) + 1), problem.corners())
     controls = method.controls or ("constant" if intervals or method.elements else "linear")
-    return Mesh(edges, knots, method.points, method.scheme, controls, lags(problem))
+    count = method.elements or elements * -(-START_ELEMENTS // elements)
+    cuts = np.linspace(0, 1, count + 1)
+    mesh = Mesh(cuts, knots, method.points, method.scheme, controls, lags(problem))
+    if method.elements:
+        return mesh
+    mesh = with_corners(mesh, problem)
+    what = f"Collocation with an edge at each of the signals' {mesh.elements:,} corners"
+    remedy = "Give the signals fewer samples, or shorten the horizon"
+    within_size(2 * mesh.elements * element_size(method, problem), what, remedy)
+    return mesh
+
+
+def with_corners(mesh: Mesh, problem: Formulation) -> Mesh:
+    """The mesh with an edge at each corner of the signals. Free controls may jump as they do."""
+    if problem.horizon.free:
+        return mesh
+    end, tables = problem.horizon.guess, problem.tables
+    corners = np.concatenate([[], *map(_features, tables)]) / end
+    jumps = np.concatenate([[], *map(curves.jumps, tables)]) / end
+    kept = mesh.cuts
+    if mesh.fixed_knots is None:
+        # A delayed control has to act that much earlier.
+        leads = np.append(0.0, mesh.lags)[:, None]
+        corners, jumps = (corners - leads).ravel(), (jumps - leads).ravel()
+        apart = curves.distance(kept, corners)
+        kept = kept[(apart <= curves.COINCIDENT) | (apart > _NEAR) | np.isin(kept, (0, 1))]
+    corners = curves.merge(corners, 1.0)
+    cuts = np.union1d(kept, corners[curves.distance(corners, kept) > curves.COINCIDENT])
+    if mesh.fixed_knots is not None or problem.moves:
+        return replace(mesh, cuts=cuts)
+    return replace(mesh, cuts=cuts, breaks=jumps)
+
+
+def most_elements(method: MeshSettings, problem: Formulation, first: Mesh) -> float:
+    """The most elements that refinement may make of a `first` mesh."""
+    wanted = max(MOST_ELEMENTS, _MOST_GROWTH * first.elements)
+    return min(wanted, max_size() / element_size(method, problem))
 
 
 def element_size(method: MeshSettings, problem: Formulation) -> int:
@@ -85,10 +122,13 @@ def lags(problem: Formulation) -> tuple[float, ...]:
     return tuple(sorted({v.delay / problem.horizon.guess for v in problem.delayed_controls}))
 
 
-def _with_corners(edges: np.ndarray, corners: np.ndarray) -> np.ndarray:
-    # Densely sampled data would make an element of every sample; refinement finds what matters.
-    corners = curves.merge(corners, 1.0, gap=1e-6)
-    if len(corners) > 10 * START_ELEMENTS:
-        return edges
-    distance = np.abs(corners[:, None] - edges).min(axis=1)
-    return np.union1d(edges, corners[distance > 1e-6])
+def _features(table: PPoly) -> np.ndarray:
+    """A signal's corners. For a function, also the pieces that an even mesh would step over."""
+    corners, end = curves.corners(table), table.x[-1]
+    if not curves.fitted(table):
+        return corners
+    brief = np.diff(table.x) < end / (2 * START_ELEMENTS)
+    # A bend is known only to lie in a sliver, and one edge does for that.
+    found = curves.merge(np.append(corners, table.x[1:-1][brief[1:] | brief[:-1]]), end, _NEAR)
+    jumps = curves.jumps(table)
+    return np.append(jumps, found[curves.distance(found, jumps) > _NEAR * end])

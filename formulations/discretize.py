@@ -78,7 +78,8 @@ class _Copy:
             wanted |= set(terms.jumps(mesh).tolist())
         if any(cost.over == "samples" for cost in terms.costs):
             wanted |= set(np.flatnonzero(mesh.weights_over("samples")).tolist())
-        self.jumps = dict.fromkeys(sorted(wanted - set(self.own)))
+        self.chosen = set(mesh.decision_nodes.tolist())
+        self.jumps = dict.fromkeys(sorted((wanted | self.chosen) - set(self.own)))
         self.extra: Any = self.add("after_jumps", pyo.VarList()) if self.jumps else None
         # For each node, what stands there for each component of the single instant.
         self.at: dict[int, dict[int, Any]] = {node: {} for node in [*self.own, *self.jumps]}
@@ -133,7 +134,8 @@ class _Copy:
         values = curves.inside(curve, self.mesh.edges * end, self.mesh.nodes).ravel()
         for node, here in self.at.items():
             data = self.member(variable.data, node)
-            if node in self.jumps and variable.role == "algebraic":
+            decided = variable.role == "control" and node in self.chosen  # as after a break
+            if node in self.jumps and (variable.role == "algebraic" or decided):
                 data = self.extra.add()
             here[id(variable.data)] = data
             if variable.role != "state" or node:
@@ -160,8 +162,7 @@ class _Copy:
         """The control at each node, in terms of its values at the decisions' nodes."""
         chosen = [self.at[node][id(variable.data)] for node in self.mesh.decision_nodes]
         self.decisions[variable.name] = chosen
-        others = self.at.keys() - set(self.mesh.decision_nodes.tolist())
-        return self.interpolate(variable.name, 0.0, others)
+        return self.interpolate(variable.name, 0.0, self.at.keys() - self.chosen)
 
     def delayed(self, variable: Variable) -> dict[int, Any]:
         """A delayed input at each node."""

@@ -145,11 +145,6 @@ class Formulation:
             end = self.horizon.guess
         return tabulate(signal.value, end, f"The value of '{signal.name}'")
 
-    def corners(self) -> np.ndarray:
-        """Where the signals jump or bend, as shares of a fixed horizon."""
-        tables = [] if self.horizon.free else self.tables
-        return np.concatenate([[], *map(curves.corners, tables)]) / self.horizon.guess
-
     def jumps(self, mesh: Mesh) -> np.ndarray:
         """The nodes that start an element with inputs that the element before does not end with."""
         starts = np.arange(0, mesh.times.size, len(mesh.nodes))

@@ -15,6 +15,7 @@ NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
 # Two times closer than this share of the horizon are the same time.
 COINCIDENT = 1e-11
 
+_ENDS = np.array([0.0, 1.0])
 _CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * NODES - 1, DEGREE))
 
 
@@ -127,15 +128,36 @@ def clip(curve: PPoly, lower: float, upper: float) -> PPoly:
     return through(edges, nodes, np.clip(inside(curve, edges, nodes), lower, upper))
 
 
+def jumps(curve: PPoly) -> np.ndarray:
+    """The inner edges at which the curve jumps."""
+    values = inside(curve, curve.x, _ENDS)
+    return curve.x[1:-1][np.abs(values[1:, 0] - values[:-1, 1]) > _noise(curve)]
+
+
 def corners(curve: PPoly) -> np.ndarray:
     """The inner edges at which the curve or its slope jumps."""
-    ends = np.array([0.0, 1.0])
-    size = np.ptp(inside(curve, curve.x, NODES))
-    found = np.zeros(len(curve.x) - 2, dtype=bool)
-    for part, unit in ((curve, size), (curve.derivative(), size / curve.x[-1])):
-        values = inside(part, curve.x, ends)
-        found |= np.abs(values[1:, 0] - values[:-1, 1]) > 1e-4 * unit
-    return curve.x[1:-1][found]
+    rates, widths = inside(curve.derivative(), curve.x, _ENDS), np.diff(curve.x)
+    bends = np.abs(rates[1:, 0] - rates[:-1, 1])
+    if fitted(curve):
+        bent = bends * curve.x[-1] > 1e3 * _noise(curve)
+    else:
+        bent = bends * np.minimum(widths[1:], widths[:-1]) > 100 * _noise(curve)
+    return np.union1d(jumps(curve), curve.x[1:-1][bent])
+
+
+def fitted(curve: PPoly) -> bool:
+    """Whether the curve was fitted to a function. Steps and lines are exact but for rounding."""
+    return len(curve.c) > 2
+
+
+def _noise(curve: PPoly) -> np.ndarray:
+    """How far the pieces on both sides of each inner edge may differ with no jump between them.
+
+    Rounding is judged on the spot, so that a spike elsewhere hides nothing.
+    """
+    values = inside(curve, curve.x, NODES)
+    sizes = np.abs(values).max(axis=1) + np.ptp(values, axis=1) * curve.x[1:] / np.diff(curve.x)
+    return 1e-7 * np.ptp(values) * fitted(curve) + 1e-15 * (sizes[1:] + sizes[:-1])
 
 
 def pieces(edges: np.ndarray) -> list[tuple[float, float]]:

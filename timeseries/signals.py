@@ -1,6 +1,5 @@
 """Signals: a number, a `Signal` or a function of time."""
 
-import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,10 +10,7 @@ from scipy.interpolate import PPoly
 
 from . import curves
 from .errors import ModelError, choice, number
-
-# A function is compared with its table at this many even times, so no wider pulse is missed.
-_PROBES = 2000
-_MOST_PIECES = 20_000
+from .tabulation import Table
 
 
 class Signal:
@@ -101,7 +97,7 @@ def tabulate(value: SignalLike, end: float, what: str) -> PPoly:
         nodes = np.array([0.5] if value.kind == "step" else [0.0, 1.0])
         return curves.through(edges, nodes, value(curves.grid(edges, nodes)))
     if callable(value):
-        return _Table(value, end, what).curve()
+        return Table(value, end, what).curve()
     return curves.constant(value, end)
 
 
@@ -117,71 +113,6 @@ def delayed(source: PPoly, lag: float, history: SignalLike | None, end: float, n
     powers = [np.pad(part.c, ((order - len(part.c), 0), (0, 0))) for part in (early, source)]
     joined = PPoly.construct_fast(np.hstack(powers), np.append(early.x[:-1], source.x + lag))
     return curves.until(joined, end)
-
-
-class _Table:
-    """Fits polynomials to a Python function, which may branch and jump, by bisection."""
-
-    def __init__(self, function: Callable[[float], float], end: float, what: str) -> None:
-        self.function, self.end, self.what = function, end, what
-        self.times = (np.arange(_PROBES) + 0.382) * end / _PROBES
-        self.values = self.evaluate(self.times)
-        self.tolerance = 1e-9 * np.ptp(self.values) + 1e-13 * np.abs(self.values).max()
-
-    def curve(self) -> PPoly:
-        # Bisection closes in on a corner through many small pieces, which can be joined again.
-        kept = [0.0]
-        for start, stop in curves.pieces(self.bisect())[1:]:
-            if not self.fits(kept[-1], stop):
-                kept.append(start)
-        edges = curves.merge(np.array(kept), self.end, gap=curves.COINCIDENT / 2)
-        values = [self.sample(*piece) for piece in curves.pieces(edges)]
-        return curves.through(edges, curves.NODES, np.array(values))
-
-    def bisect(self) -> np.ndarray:
-        done, waiting = [0.0], [(0.0, self.end)]
-        while waiting:
-            start, stop = waiting.pop()
-            if stop - start < curves.COINCIDENT * self.end / 2 or self.fits(start, stop):
-                done.append(stop)
-            else:
-                waiting += [((start + stop) / 2, stop), (start, (start + stop) / 2)]
-            if len(done) > _MOST_PIECES:
-                raise ModelError(
-                    f"{self.what} is too irregular to tabulate near time {start:g}. "
-                    "Give noisy or sampled values as ocp.Signal(times, values)."
-                )
-        return np.array(done)
-
-    def fits(self, start: float, stop: float) -> bool:
-        values = self.sample(start, stop)
-        probes = slice(*np.searchsorted(self.times, [start, stop]))
-        at = (self.times[probes] - start) / (stop - start)
-        miss = np.polyval(curves.coefficients(curves.NODES, values), at) - self.values[probes]
-        # The margin at the ends moves them by up to slope * margin, which is no misfit.
-        margin = curves.COINCIDENT * self.end / (stop - start)
-        allowed = self.tolerance + min(margin, 1e-3) * np.ptp(values)
-        return max(curves.roughness(values), np.abs(miss).max(initial=0) / 10) <= allowed
-
-    def sample(self, start: float, stop: float) -> np.ndarray:
-        # A corner at an end belongs to neither side, so the ends are sampled just inside.
-        margin = min(curves.COINCIDENT * self.end / 2, (stop - start) / 1000)
-        times = start + (stop - start) * curves.NODES
-        return self.evaluate(np.clip(times, start + margin, stop - margin))
-
-    def evaluate(self, times: np.ndarray) -> np.ndarray:
-        values = []
-        for time in times.tolist():
-            try:
-                values.append(float(self.function(time)))
-            except Exception as error:
-                raise ModelError(
-                    f"{self.what} fails at time {time:.6g} ({type(error).__name__}: {error}). "
-                    "Give a function that takes the time alone and returns a number."
-                ) from error
-            if not math.isfinite(values[-1]):
-                number(values[-1], f"{self.what} at time {time:.6g}")
-        return np.array(values)
 
 
 def _column(values: ArrayLike, what: str) -> np.ndarray:

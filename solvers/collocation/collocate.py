@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ...formulations.collocation import Direct, element_size, first_mesh
+from ...formulations.collocation import Direct, first_mesh, most_elements
 from ...formulations.mesh import Mesh
 from ...timeseries import curves
-from ...timeseries.errors import SolveError, max_size
+from ...timeseries.errors import SolveError
 from .. import progress
 from ..dae.graphs import never_negative
 from ..nlp.assembly import Nlp
@@ -28,7 +28,6 @@ from .segment import Iterate, Segment
 from .starts import attainable, shaken, starts, unmoved
 from .transcription import Transcription
 
-MOST_ELEMENTS = 5000
 _MOST_ROUNDS = 12
 _REPORTED = ("iterations", "evaluations", "status")  # of each solve, in the history
 # A zigzag below this share of a control's range is left as it is.
@@ -218,7 +217,7 @@ class Collocator:
     def _refine(self, coarse: Iterate, scales: Scales) -> Solution:
         """Halve every element to learn the error; keep the finer mesh only where it paid."""
         tolerance = self.method.tolerance
-        most = min(MOST_ELEMENTS, max_size() / element_size(self.method, self.problem))
+        most = most_elements(self.method, self.problem, coarse.mesh)
         for _ in range(_MOST_ROUNDS):
             fine = self._continue(coarse.mesh.split(2), coarse, scales)
             scales = self._scales(fine, scales)

@@ -48,6 +48,12 @@ class Scaler:
         end = run.edges[-1]
         sizes = self.problem.integrator.sizes(run.flat, end)
         sizes = np.where(sizes < 1e-3 * attainable, attainable, sizes)
+        # A simulation ignores bounds, and over a long horizon leaves them far behind.
+        dynamics = self.problem.dynamics
+        for k, state in enumerate(dynamics.states):
+            widest = np.abs(state.bounds).max()
+            if 0 < widest < sizes[k] and not state.nominal:
+                sizes[[k, dynamics.x0.start + k]] = widest
         objective = cost_shares(self.problem, run, samples * end).sum()
         return self._complete(run, objective, len(samples), sizes, sizes, guessed=True)
 
