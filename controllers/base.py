@@ -13,6 +13,7 @@ import numpy as np
 from ..formulations.moves import within_rate
 from ..solvers.problem.planning import Plan, StepError
 from ..timeseries import names
+from ..timeseries.bounds import Bounds, bounds_at, envelope, tightest, varies
 from ..timeseries.errors import ModelError, SolveError, number, optional, positive, whole
 from ..timeseries.readings import read_values
 from ..timeseries.trajectory import Trajectory
@@ -60,6 +61,8 @@ class SafeController(Controller):
         self._bounds, self._rates = np.tile([-math.inf, math.inf], (2, len(controls), 1))
         self._initial, self._guess = np.full(len(controls), math.nan), np.zeros(len(controls))
         self._aliases: Mapping[str, str] = {}
+        # The bounds of those controls that have a signal for one, from which each step takes its own.
+        self._varying: dict[int, Bounds] = {}
 
     def reset(self) -> None:
         """Forget all steps, as before a new run. Settings stay as they are."""
@@ -71,6 +74,7 @@ class SafeController(Controller):
         """The inputs for the sample that starts at time `t`, from measured or estimated values."""
         began, t = time.perf_counter(), number(t, "The time of a step")
         plan: Plan | None
+        self._follow_bounds(t)
         try:
             plan, message = self._plan(t, values), ""
             if not math.isfinite(plan.inputs.sum()):
@@ -100,9 +104,28 @@ class SafeController(Controller):
         self._applied = np.array([applied.get(name, value) for name, value in mine])
 
     @property
-    def limits(self) -> dict[str, tuple[float, float]]:
+    def limits(self) -> dict[str, Bounds]:
         """The bounds that the controller keeps, by name, for a loop to plot and judge."""
-        return dict(zip(self.controls, map(tuple, self._bounds.tolist()), strict=True))
+        pairs = [self._varying.get(k, tuple(pair)) for k, pair in enumerate(self._bounds.tolist())]
+        return dict(zip(self.controls, pairs, strict=True))
+
+    def _set_bounds(self, pairs: Sequence[Bounds]) -> None:
+        self._bounds = np.array([envelope(pair) for pair in pairs])
+        self._varying = {k: pair for k, pair in enumerate(pairs) if varies(pair)}
+
+    def _follow_bounds(self, t: float) -> None:
+        """Take the bounds of the step at `t` from the signals."""
+        start, stop = self._acting(t)
+        for k, pair in self._varying.items():
+            what = f"'{self.controls[k]}'"
+            if start < stop:
+                self._bounds[k] = tightest(pair, np.array([start, stop]), what)[:, 0]
+            else:
+                self._bounds[k] = bounds_at(pair, start, what)
+
+    def _acting(self, t: float) -> tuple[float, float]:
+        """The times over which the inputs of the step at `t` must be within their bounds."""
+        return t, t + self.dt
 
     def _plan(self, t: float, values: Mapping) -> Plan:
         raise NotImplementedError

@@ -9,7 +9,8 @@ import numpy as np
 from ..solvers.problem.planning import Plan
 from ..solvers.simulation.linear import LinearModel, matrix
 from ..timeseries import names, signals
-from ..timeseries.errors import ModelError, interval, not_negative, number, optional, positive
+from ..timeseries.bounds import Bounds, read_bounds
+from ..timeseries.errors import ModelError, not_negative, number, optional, positive
 from ..timeseries.readings import Readings
 from .base import SafeController
 
@@ -28,6 +29,7 @@ class PID(SafeController):
     `setpoint` is a signal, or the name of a value that another controller gives. With
     `anti_windup`, the integral stands still while the error pushes u further past a bound.
     In a loop, `bias` and `bounds` default to the plant's input in force and to its bounds.
+    Either bound may be a signal.
     """
 
     def __init__(
@@ -41,7 +43,7 @@ class PID(SafeController):
         derivative_time: float = 0.0,
         *,
         bias: float | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: Bounds | None = None,
         anti_windup: bool = True,
         on_failure: Any = "raise",
         keep: int | None = None,
@@ -55,7 +57,8 @@ class PID(SafeController):
         self._given = bias is not None, bounds is not None
         self.integral_time = optional(positive, integral_time, "The integral time")
         self.derivative_time = not_negative(derivative_time, "The derivative time")
-        self._bounds[0], self._guess[0] = interval(bounds, f"'{self.controls[0]}'"), self.bias
+        self._set_bounds([read_bounds(bounds, f"'{self.controls[0]}'")])
+        self._guess[0] = self.bias
         self.reset()
 
     def reset(self) -> None:
@@ -70,7 +73,7 @@ class PID(SafeController):
         if name in inputs and not has_bias:
             self.bias = self._guess[0] = inputs[name]
         if name in bounds and not has_bounds:
-            self._bounds[0] = bounds[name]
+            self._set_bounds([bounds[name]])
 
     def take_over(self, applied: Mapping[str, float]) -> None:
         super().take_over(applied)
@@ -113,7 +116,7 @@ class OnLinearModel(SafeController):
         self.references = {n: signals.signal(v, f"The set point of '{n}'") for n, v in given}
         self._rows = [model.outputs.index(name) for name in self.references]
         self._reader = self._reading(model.states, model.disturbances, list(model.point))
-        self._bounds[:] = [model.bounds[name] for name in model.controls]
+        self._set_bounds([model.bounds[name] for name in model.controls])
         self._guess[:] = [model.point[name] for name in model.controls]
 
     def setpoints(self, t: float) -> dict[str, float]:

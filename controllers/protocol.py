@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..estimators.state.base import Part
+from ..timeseries.bounds import Bounds
 
 
 class Controller(Part):
@@ -24,7 +25,7 @@ class Controller(Part):
         return {}
 
     @property
-    def limits(self) -> dict[str, tuple[float, float]]:
+    def limits(self) -> dict[str, Bounds]:
         """The bounds that the controller keeps, by name, for a loop to plot and judge."""
         return {}
 

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from ..models.process import Process, require_process
 from ..models.roles import Free
 from ..models.structure import Structure
+from ..timeseries.bounds import varies
 from ..timeseries.errors import ModelError, optional, positive, whole
 from ..timeseries.trajectory import Trajectory
 from .blocks import Block
@@ -87,6 +88,9 @@ def read(problem: OptimalControl, receding: bool = False, offsets: bool = False)
                 f"The state '{state.name}' has no initial value. "
                 "Write ocp.State(initial=...) with a number or ocp.Free(lower, upper)."
             )
+    for variable in list(structure.variables.values()):
+        if varies(variable.signal_bounds):
+            terms.bound(variable)
     for relation in structure.inequalities:
         terms.constrain(relation, "path")
     for relation in structure.conditions:

@@ -12,14 +12,16 @@ from scipy.interpolate import PPoly
 from ..models.relations import Relation
 from ..models.roles import middle
 from ..models.structure import Structure, Variable, stand_in
-from ..timeseries import curves
+from ..timeseries import bounds, curves
 from ..timeseries.errors import ModelError
 from ..timeseries.signals import Signal, SignalLike, ahead, delayed, tabulate
 from .mesh import Mesh
 from .moves import Move
 
 # The roles of what is given as a signal.
-SIGNALS = ("disturbance", "reference", "origin", "offset")
+SIGNALS = ("disturbance", "reference", "origin", "offset", "bound")
+# The share of a control's size that may be cut off where it passes a bound between two nodes.
+_LITTLE = 2e-3
 
 
 @dataclass(frozen=True)
@@ -145,11 +147,36 @@ class Formulation:
             end = self.horizon.guess
         return tabulate(signal.value, end, f"The value of '{signal.name}'")
 
+    def bound_curves(self, variable: Variable) -> bounds.Bounds:
+        """A variable's bounds, with the table of each side that is a signal."""
+        tables = dict(zip((s.name for s in self.with_role(*SIGNALS)), self.tables, strict=False))
+        lower, upper = (
+            tables.get(bound_name(variable.name, k), variable.bounds[k]) for k in (0, 1)
+        )
+        return lower, upper
+
+    def within_bounds(self, controls: Sequence[PPoly], saturate: Sequence[int] = ()) -> list[PPoly]:
+        """The controls, without the little by which they pass a signal between a method's nodes.
+
+        A larger excess stays for the check to find, except in the controls to `saturate`.
+        """
+        found = list(controls)
+        for k, control in enumerate(self.with_role("control")):
+            if bounds.varies(control.signal_bounds):
+                curve, limits = found[k], self.bound_curves(control)
+                size = np.abs(curves.inside(curve, curve.x, curves.NODES)).max()
+                size = min(np.ptp(control.bounds), size or math.inf)
+                if k in saturate:
+                    found[k] = bounds.clip(curve, limits)
+                elif 1e-12 * size < bounds.excess(curve, limits) < _LITTLE * size:
+                    found[k] = _held_within(curve, limits, control.name)
+        return found
+
     def jumps(self, mesh: Mesh) -> np.ndarray:
         """The nodes that start an element with inputs that the element before does not end with."""
         starts = np.arange(0, mesh.times.size, len(mesh.nodes))
         given = self.with_role(*SIGNALS, "delay")
-        return starts if given or mesh.controls != "linear" else starts[:1]
+        return starts if given or mesh.controls != "linear" or mesh.breaks.size else starts[:1]
 
     def nodes(self, constraint: Constraint, mesh: Mesh) -> np.ndarray:
         """The nodes at which a path constraint is imposed."""
@@ -192,6 +219,25 @@ class Terms(Formulation):
         jumps = any(id(leaf) in jumping for leaf in structure.leaves(body))
         self.constraints.append(Constraint(name, over, body, relation.bounds, jumps))
 
+    def bound(self, variable: Variable) -> None:
+        """Hold a variable within the signals that bound it, as its numbers only enclose them."""
+        name, first = variable.name, len(self.references)
+        for k, side in enumerate(variable.signal_bounds):
+            if side is not None:
+                signal = replace(stand_in(bound_name(name, k), "bound", side), source=name)
+                self.references.append(signal)
+                limits = (-math.inf, 0.0) if k else (0.0, math.inf)
+                body = variable.data - signal.data
+                self.constraints.append(Constraint(signal.name, "path", body, limits))
+        if not self.receding:
+            tables = {signal.name: self._tabulate(signal) for signal in self.references[first:]}
+            lower, upper = (tables.get(bound_name(name, k), variable.bounds[k]) for k in (0, 1))
+            edges = np.concatenate([table.x for table in tables.values()])
+            # Bounds that cross are refused, unless the horizon may end before they do.
+            bounds.tightest((lower, upper), curves.merge(edges, self.horizon.lower), f"'{name}'")
+            enclosed = bounds.envelope((lower, upper))
+            self.structure.variables[name] = replace(variable, bounds=enclosed)
+
     def penalise(self, name: str, over: Any, body: Any) -> None:
         """Add a cost that counts against the objective, whichever its sense."""
         self.costs.append(Cost(name, over, self.sign * body))
@@ -233,6 +279,20 @@ class Terms(Formulation):
     def _stand_in(self, name: str, role: str, value: SignalLike) -> Any:
         self.references.append(stand_in(name, role, value))
         return self.references[-1].data
+
+
+def _held_within(curve: PPoly, limits: bounds.Bounds, name: str) -> PPoly:
+    """A control within its bounds. One that is constant over each piece stays so."""
+    if len(curve.c) > 1:
+        return bounds.clip(curve, limits)
+    return curves.steps(
+        curve.x, np.clip(curve.c[0], *bounds.tightest(limits, curve.x, f"'{name}'"))
+    )
+
+
+def bound_name(variable: str, side: int) -> str:
+    """The name of the signal on the lower side, 0, or the upper, and of its constraint."""
+    return f"{bounds.SIDES[side]} bound of {variable}"
 
 
 def weight_name(block: str, target: str) -> str:

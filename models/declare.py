@@ -7,13 +7,17 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.var import ScalarVar
+from pyomo.core.expr.numeric_expr import NPV_MaxExpression, NPV_MinExpression
 from pyomo.dae import DerivativeVar
 
 from ..timeseries import names
-from ..timeseries.errors import ModelError, interval, number, positive, within_size
+from ..timeseries.bounds import SIDES, Bounds, bounds_at, read_bounds, varies
+from ..timeseries.errors import ModelError, number, positive, within_size
 from ..timeseries.signals import SignalLike, signal
-from . import units
+from . import rules, units
 from .roles import Delay, Free, Implied, Role, Steady, middle
+
+_NONE = (-math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,12 @@ class Member:
     steady: bool
     implied: bool
     delay: float
+    bounds: Bounds  # the signal on each side, or None
 
 
 @dataclass(frozen=True)
 class Declaration:
-    """A role as a process remembers it. Bounds and values live in the Pyomo variable."""
+    """A role as a process remembers it. Other bounds and values live in the Pyomo variable."""
 
     kind: str
     units: str
@@ -130,9 +135,9 @@ def _spread(role: Role, key: str, indices: list[tuple], name: str) -> dict[tuple
 
 def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -> Member:
     given = {key: spread.get(index) for key, spread in arguments.items()}
-    bounds = interval(given.get("bounds"), what)
+    sides, bounds = _read_sides(kind, what, given.get("bounds"), points[0].get_units())
     for data in points:
-        _bound(data, *bounds)
+        _bound(data, sides)
     curve = in_force = nominal = None
     if given.get("nominal") is not None:
         nominal = positive(given["nominal"], f"The nominal size of {what}")
@@ -153,13 +158,53 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
     elif kind == "disturbance":
         curve = signal(given["value"], f"The value of {what}")
     elif kind == "parameter":
-        _fix_or_free(points[0], given["value"], f"The value of {what}", bounds)
+        _fix_or_free(points[0], given["value"], f"The value of {what}", sides, bounds)
     elif kind == "state" and given["initial"] is not None:
-        _fix_or_free(points[0], given["initial"], f"The initial value of {what}", bounds)
+        _fix_or_free(points[0], given["initial"], f"The initial value of {what}", sides, bounds)
     elif kind == "control" and given["initial"] is not None:
         in_force = number(given["initial"], f"The initial value of {what}")
     implied = isinstance(given.get("initial"), Implied)
-    return Member(nominal, curve, in_force, steady, implied, delay)
+    lower, upper = (side if _is_signal(side) else None for side in sides)
+    return Member(nominal, curve, in_force, steady, implied, delay, (lower, upper))
+
+
+def _is_signal(side: Any) -> bool:
+    return callable(side) and not hasattr(side, "is_expression_type")
+
+
+def _read_sides(kind: str, what: str, given: Any, unit: Any) -> tuple[list, tuple[float, float]]:
+    """Each bound as a number, a signal or an expression of Params; and both at time zero."""
+    if _is_signal(given):
+        raise ModelError(
+            f"The bounds of {what} are one function or signal. Give (lower, upper), "
+            "of which either may be a signal, as in bounds=(0, lambda time: 1 + time)."
+        )
+    formulas = {}
+    if isinstance(given, tuple | list) and len(given) == 2:
+        for k, side in enumerate(given):
+            if isinstance(side, pyo.Component) or hasattr(side, "is_expression_type"):
+                formulas[k] = _plain(side, unit, f"The {SIDES[k]} bound of {what}")
+        given = [pyo.value(formulas[k]) if k in formulas else given[k] for k in (0, 1)]
+    bounds = read_bounds(given, what)
+    if kind == "parameter" and varies(bounds):
+        raise ModelError(f"{what} is constant in time, so its bounds are too. Give numbers.")
+    lower, upper = bounds_at(bounds, 0.0, what).tolist() if varies(bounds) else bounds
+    return [formulas.get(k, side) for k, side in enumerate(bounds)], (lower, upper)
+
+
+def _plain(side: Any, unit: Any, what: str) -> Any:
+    """A bound that is written in Params, as a pure number of the variable's units."""
+    if side.is_indexed() or side.is_potentially_variable():
+        raise ModelError(
+            f"{what} is '{side}', which is not one Param. Give a number, a signal or a mutable "
+            "pyo.Param, or relate the two by an inequality in pyo.Constraint(m.t, rule=...)."
+        )
+    with rules.explained(what):
+        own = pyo.units.get_units(side) if unit is not None else None
+        if own is not None and str(own) != "dimensionless":
+            side = pyo.units.convert(side, unit) / unit
+        pyo.value(side)
+    return side
 
 
 def is_steady(value: Any) -> bool:
@@ -168,18 +213,34 @@ def is_steady(value: Any) -> bool:
     return named or value is Steady or isinstance(value, Steady)
 
 
-def _fix_or_free(data: Any, value: Any, what: str, bounds: tuple[float, float]) -> None:
+def _fix_or_free(data: Any, value: Any, what: str, sides: list, now: tuple[float, float]) -> None:
     if isinstance(value, Free):
-        lower, upper, guess = value.resolve(what, bounds)
-        _bound(data, lower, upper)
-        data.set_value(guess)
+        guess = value.resolve(what, now)[2]
+        numbers = [s if isinstance(s, float) else _NONE[k] for k, s in enumerate(sides)]
+        found: list = list(value.resolve(what, (numbers[0], numbers[1]))[:2])
+        for k, extreme in enumerate((NPV_MaxExpression, NPV_MinExpression)):
+            if hasattr(sides[k], "is_expression_type"):
+                found[k] = extreme((sides[k], found[k]))
+        _bound(data, found)
+        data.set_value(guess, skip_validation=True)
     else:
         data.fix(number(value, what), skip_validation=True)
 
 
-def _bound(data: Any, lower: float, upper: float) -> None:
-    data.setlb(lower if math.isfinite(lower) else None)
-    data.setub(upper if math.isfinite(upper) else None)
+def _bound(data: Any, sides: list) -> None:
+    """Pyomo gets an infinite bound in a signal's place, so that `setlb` and `setub` replace it."""
+    for side, absent, assign in zip(sides, _NONE, (data.setlb, data.setub), strict=True):
+        if hasattr(side, "is_expression_type"):
+            assign(side if data.get_units() is None else side * data.get_units())
+        else:
+            assign(absent if callable(side) else side if math.isfinite(side) else None)
+
+
+def signal_bounds(data: Any, member: Member) -> Bounds:
+    """The signal on each side of a variable that still holds, or None."""
+    marks = zip(member.bounds, (data.lower, data.upper), _NONE, strict=True)
+    lower, upper = (side if type(m) is float and m == none else None for side, m, none in marks)
+    return lower, upper
 
 
 def _add_derivative(m: Any, name: str, variable: Any, unit: Any) -> None:

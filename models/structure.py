@@ -15,15 +15,16 @@ from pyomo.core.expr import EqualityExpression
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from ..timeseries import names
+from ..timeseries.bounds import Bounds, bounds_at, envelope, varies
 from ..timeseries.errors import ModelError, interval, number
 from ..timeseries.signals import SignalLike, first_value
 from . import rules
-from .declare import Declaration, declaration, derivative_name, time_set
+from .declare import Declaration, declaration, derivative_name, signal_bounds, time_set
 from .dimensions import Dimensions
 from .expressions import fingerprint, leaves
 from .process import Process, clock, require_process
 from .relations import Relation, relations
-from .roles import middle
+from .roles import Free, middle
 
 # Arguments of roles that a user may try to change afterwards, and what would change them.
 _ASSIGNED = {
@@ -41,7 +42,7 @@ class Variable:
 
     `value` is a state's initial value, a parameter's value, a disturbance's signal, a delay's
     history, or else the guess. Where `free` holds bounds or `steady` or `implied` is true,
-    it is a guess too.
+    it is a guess too. A side that has one of the `signal_bounds` has their envelope in `bounds`.
     """
 
     name: str
@@ -55,9 +56,23 @@ class Variable:
     doc: str = ""
     steady: bool = False
     implied: bool = False
-    source: str = ""  # the name of what a delay delays, or of an offset's or derivative's state
+    source: str = ""  # what a delay delays or a bound bounds, or an offset's or derivative's state
     delay: float = 0.0
     data: Any = None  # its Pyomo component, if it was read from one
+    signal_bounds: Bounds = (None, None)
+
+    @property
+    def bounds_over_time(self) -> Bounds:
+        """On each side the signal, or else the number."""
+        (lower, upper), numbers = self.signal_bounds, self.bounds
+        return numbers[0] if lower is None else lower, numbers[1] if upper is None else upper
+
+    def bounds_at(self, time: float) -> tuple[float, float]:
+        """The bounds at one time."""
+        if not varies(self.signal_bounds):
+            return self.bounds
+        lower, upper = bounds_at(self.bounds_over_time, time, f"'{self.name}'").tolist()
+        return lower, upper
 
     @property
     def before_start(self) -> float:
@@ -268,13 +283,18 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
         data = start = component[index or None]
     else:
         data, start = component[(*index, 1)], component[(*index, 0)]
-    bounds, free = interval(data.bounds, f"'{name}'"), None
+    signals = signal_bounds(data, member)
+    bounded = Variable(name, role, None, _bounds(data, name), signal_bounds=signals)
+    bounds, first, free = envelope(bounded.bounds_over_time), bounded.bounds_at(0.0), None
     value: SignalLike | None = member.signal
     if role in ("state", "parameter"):
         what = f"The {'initial ' * (role == 'state')}value of '{name}'"
         value = None if start.value is None else number(start.value, what)
         if not start.fixed and value is not None and not member.steady:
-            free = interval(start.bounds, f"'{name}'")
+            free = _bounds(start, name)
+            if varies(signals):
+                free = Free(*free).resolve(what, first)[:2]
+            value = min(max(value, free[0]), free[1]) if varies(signals) else value
     if role != "parameter" and (data.fixed or (start.fixed and role != "state")):
         if not (data.fixed and start.fixed and role in ("control", "disturbance")):
             raise ModelError(
@@ -282,17 +302,28 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
                 "ocp.FinalConstraint or ocp.PathConstraint for later times."
             )
         value = number(data.value, f"The fixed value of '{name}'")
-        bounds = (value, value) if role == "control" else bounds
+        bounds, signals = (value, value) if role == "control" else bounds, (None, None)
     if value is None and role in ("control", "algebraic"):
-        value = middle(*bounds) if member.in_force is None else member.in_force
+        value = middle(*first) if member.in_force is None else member.in_force
     details = (member.in_force, member.nominal, declared.units, component.doc or "")
     variable = Variable(name, role, value, bounds, free, *details, data=data)
+    variable = replace(variable, signal_bounds=signals)
     if declared.source:
         origin = component.parent_block().find_component(declared.source)
         source = names.member_name(names.name_of(origin), index)
         return replace(variable, source=source, delay=member.delay)
     found = member.steady and not start.fixed
     return replace(variable, steady=found and not member.implied, implied=found and member.implied)
+
+
+def _bounds(data: Any, name: str) -> tuple[float, float]:
+    if any(callable(b) and not hasattr(b, "is_expression_type") for b in (data.lower, data.upper)):
+        raise ModelError(
+            f"'{name}' was given a signal by setlb or setub, which take numbers. "
+            "Give it where the variable is declared, in bounds=(lower, upper)."
+        )
+    with rules.explained(f"A bound of '{name}'"):
+        return interval(data.bounds, f"'{name}'")
 
 
 def _refuse_unsupported(process: Any) -> None:

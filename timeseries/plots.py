@@ -9,8 +9,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy.interpolate import PPoly
 
 from . import curves
+from .bounds import envelope
 from .series import Series
 
 _COLOURS = {"state": "C0", "algebraic": "C2", "control": "C1", "disturbance": "C4", "delay": "C5"}
@@ -70,21 +72,32 @@ def panels(count: int, across: str) -> tuple[Figure, list[Axes]]:
 
 def draw(panel: Axes, series: Series, **style: Any) -> None:
     """Draw a series with its jumps upright."""
-    edges = series.curve.x
+    _draw_curve(panel, series.curve, **style)
+
+
+def _draw_curve(panel: Axes, curve: PPoly, **style: Any) -> None:
+    edges = curve.x
     nodes = np.linspace(0, 1, max(2 if len(edges) > 1000 else 4, 600 // len(edges)))
-    values = curves.inside(series.curve, edges, nodes)
+    values = curves.inside(curve, edges, nodes)
     panel.plot(curves.grid(edges, nodes).ravel(), values.ravel(), **style)
 
 
-def draw_bounds(panel: Axes, bounds: set[float]) -> None:
+def draw_bounds(panel: Axes, bounds: set[float | PPoly]) -> None:
     """Dash the bounds, except those so far off that they would flatten the curves."""
     low, high = panel.get_ylim()
-    near = [b for b in sorted(bounds) if low - 3 * (high - low) <= b <= high + 3 * (high - low)]
+    least, most = low - 3 * (high - low), high + 3 * (high - low)
+    ranges = {bound: envelope((bound, bound)) for bound in bounds}
+    near = [b for b in sorted(bounds, key=ranges.__getitem__) if ranges[b][0] <= most]
+    near = [bound for bound in near if ranges[bound][1] >= least]
     for k, bound in enumerate(near):
-        name = None if k else "bound"
-        panel.axhline(bound, zorder=1, label=name, **_BOUND)
+        line = {"zorder": 1, "label": None if k else "bound", **_BOUND}
+        if isinstance(bound, PPoly):
+            _draw_curve(panel, bound, **line)
+        else:
+            panel.axhline(bound, **line)
     if near:
-        low, high = min(low, *near), max(high, *near)
+        ends = np.clip([ranges[bound] for bound in near], least, most)
+        low, high = min(low, ends.min()), max(high, ends.max())
         panel.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
 
 

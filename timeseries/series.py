@@ -6,15 +6,19 @@ from dataclasses import dataclass
 from scipy.interpolate import PPoly
 
 from . import archive
+from .bounds import Bounds
 
 
 @archive.saved
 @dataclass(frozen=True)
 class Series:
-    """One quantity over time, with what a table or a plot says about it."""
+    """One quantity over time, with what a table or a plot says about it.
+
+    Each of the `bounds` is a number, or a curve where it was given as a signal.
+    """
 
     role: str
     curve: PPoly
     units: str = ""
     doc: str = ""
-    bounds: tuple[float, float] = (-math.inf, math.inf)
+    bounds: Bounds = (-math.inf, math.inf)

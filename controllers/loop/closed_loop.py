@@ -13,6 +13,7 @@ from ...estimators.state.base import Estimator, Part
 from ...models.process import Process
 from ...solvers import progress, threads
 from ...timeseries import curves, names
+from ...timeseries.bounds import as_curves, tighter
 from ...timeseries.errors import ModelError, choice, number, positive, warn, within_size
 from ...timeseries.readings import Ramp, Readings
 from ...timeseries.series import Series
@@ -94,7 +95,7 @@ class _Loop:
         self.steps: list[tuple] = []
 
     def run(self, until: Callable | None) -> None:
-        bounds = {control.name: control.bounds for control in self.plant.dynamics.controls}
+        bounds = {u.name: u.bounds_over_time for u in self.plant.dynamics.controls}
         for part in [*self.controllers, *self.estimators]:
             part.reset()
             part.connect(self.plant.controls(), bounds)
@@ -206,11 +207,10 @@ class _Loop:
             return None
         series, derived = dict(trajectory.series), {}
         for controller in self.controllers:
-            for name, (lower, upper) in controller.limits.items():
+            for name, pair in controller.limits.items():
                 if name in series:
-                    own = series[name].bounds
-                    bounds = max(own[0], lower), min(own[1], upper)
-                    series[name] = replace(series[name], bounds=bounds)
+                    kept = as_curves(pair, trajectory.final_time, f"'{name}'")
+                    series[name] = replace(series[name], bounds=tighter(series[name].bounds, kept))
         for name, log in self.logs.items():
             times, values = np.array(log, dtype=float).T
             held = curves.steps(np.append(times, 2 * self.end), values)

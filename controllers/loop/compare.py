@@ -1,5 +1,6 @@
 """Several controllers on the same plant, scenario and noise."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from ...formulations.problem import OptimalControl
 from ...models.process import Process
 from ...solvers import progress
+from ...timeseries.bounds import Bounds, tighter
 from ...timeseries.errors import ModelError, SolveError
 from ...timeseries.series import Series
 from .closed_loop import closed_loop, listed
@@ -65,15 +67,15 @@ def compare_controllers(
 
 def _judged_alike(runs: dict[str, LoopRun]) -> dict[str, LoopRun]:
     """A limit or a set point that one controller knows holds for all. Inputs keep their own."""
-    common: dict[str, tuple[float, float]] = {}
+    common: dict[str, Bounds] = {}
     aims: dict[str, Series] = {}
     for run in runs.values():
         if run.status == "finished":
             aims = {f"setpoint.{n}": run.derived[f"setpoint.{n}"] for n in run.tracked} | aims
         for name, each in run.series.items():
-            lower, upper = common.get(name, each.bounds)
             if each.role != "control":
-                common[name] = max(lower, each.bounds[0]), min(upper, each.bounds[1])
+                known = common.get(name, (-math.inf, math.inf))
+                common[name] = tighter(known, each.bounds)
 
     def limited(run: LoopRun) -> LoopRun:
         series = {n: replace(s, bounds=common.get(n, s.bounds)) for n, s in run.series.items()}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...timeseries import archive, curves
+from ...timeseries import archive, bounds, curves
 from ...timeseries.errors import ModelError, positive
 from ...timeseries.trajectory import Trajectory
 
@@ -66,9 +66,9 @@ class LoopRun(Trajectory):
         """The most that a quantity is outside its limits, between the samples too."""
         found = [0.0]
         for member in self.members(name, self.series):
-            curve, (lower, upper) = self.series[member].curve, self.series[member].bounds
+            curve = self.series[member].curve
             values = curves.inside(curve, curve.x, curves.NODES)
-            excess = max(lower - values.min(), values.max() - upper)
+            excess = bounds.excess(curve, self.series[member].bounds)
             found.append(excess if excess > 1e-9 * np.abs(values).max() else 0.0)
         return float(max(found))
 

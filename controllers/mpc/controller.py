@@ -18,12 +18,13 @@ from ...solvers.problem.ocp import ContinuousOcp
 from ...solvers.problem.planning import Plan, Planner, Receding, StepError, StepParameters
 from ...solvers.problem.reading import translate
 from ...timeseries import signals
+from ...timeseries.bounds import Bounds
 from ...timeseries.errors import ModelError, choice, number
 from ..base import SafeController
 from .offsets import Offsets, offset_gain, warn_of_offsets
 from .preview import Preview
 from .samples import by_step, sample_mesh
-from .tuning import read_changes, variable_bounds
+from .tuning import present_bounds, read_changes, variable_bounds
 
 _UPDATES = {
     "references",
@@ -54,8 +55,8 @@ class MPC(SafeController):
 
     The inputs change at the first `control_horizon` samples, or after each of `blocks` of
     samples. The prediction's samples are `dt` long, or end at the times of a `grid`.
-    References and disturbances are seen ahead if `preview`. State bounds and path
-    constraints hold at all "nodes", or only at the "samples". `offset_free` is True or a gain.
+    References and disturbances are seen ahead if `preview`, and bounds always. State bounds and
+    path constraints hold at all "nodes", or only at the "samples". `offset_free` is True or a gain.
     `schedule(t, values)` returns arguments for `update` before each step. With `ramps`, the plant
     reaches each input along a line. The problem is read now, so change it by `update`.
     The first step compiles, and starts from `guess`.
@@ -138,7 +139,8 @@ class MPC(SafeController):
         """Change numbers for the steps to come, without building anything again.
 
         `references` and `weights` go by the name of a block or of what it tracks, and `bounds`
-        by that of a variable, a constraint or a rate limit. `applied` corrects the inputs in force.
+        by that of a variable, a constraint or a rate limit. A bound that was declared as a signal
+        takes a signal or a number. `applied` corrects the inputs in force.
         """
         given = {"references": references, "weights": weights, "bounds": bounds, "applied": applied}
         given |= {"parameters": parameters, "disturbances": disturbances}
@@ -160,7 +162,7 @@ class MPC(SafeController):
 
     def _tune(self, tuning: _Tuning) -> None:
         self._tuning, problem = tuning, tuning.problem
-        self._bounds = np.array([control.bounds for control in problem.dynamics.controls])
+        self._set_bounds([present_bounds(problem, u) for u in problem.dynamics.controls])
         self._rates = per_control(problem.moves, self.controls)[1]
 
     def prepare(self, t: float) -> None:
@@ -175,8 +177,13 @@ class MPC(SafeController):
         return {r.target: signals.value_at(variables[index[r.name]].value, t) for r in references}
 
     @property
-    def limits(self) -> dict[str, tuple[float, float]]:
+    def limits(self) -> dict[str, Bounds]:
         return variable_bounds(self._tuning.problem, self._receding.problem)
+
+    def _acting(self, t: float) -> tuple[float, float]:
+        if self._mesh.controls == "linear":  # the input is the end of a line that the plan bounds
+            return t + self.dt, t + self.dt
+        return t, t + self.dt * (1 + self.ramps)  # the next ramp starts from this input
 
     def _note(self, t: float) -> None:
         self._preview.note(t, self._applied)
@@ -186,6 +193,7 @@ class MPC(SafeController):
         self._known = self._reader(values)
         if self.schedule:
             self._update(self.schedule(t, values) or {})
+            self._follow_bounds(t)
         if self._good is None:
             warn_of_offsets(self._tuning.problem, self._tuning.gain, values)
         self._correct_offsets(t, before)

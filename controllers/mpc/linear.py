@@ -13,6 +13,7 @@ from ...solvers.problem.planning import Plan, StepError
 from ...solvers.simulation.linear import LinearModel
 from ...solvers.sqp.condensing import condense
 from ...timeseries import curves
+from ...timeseries.bounds import Bounds, as_curves, since, tightest
 from ...timeseries.errors import (
     ModelError,
     choice,
@@ -65,7 +66,7 @@ class LinearMPC(OnLinearModel):
         self._free, self._forced = self._responses(discretization)
         H, M = self._cost(weights), self._constraints(moves)
         # A limit that no move can reach in time is left out.
-        room = self._room(np.zeros(self._free.shape[:2]), self._guess)
+        room = self._room(np.zeros(self._free.shape[:2]), self._guess, self._coming_bounds(0.0))
         self._used = np.isfinite(room) & M.any(axis=1)
         if solver == "active-set":
             self._solve = _active_set(H, M[self._used])
@@ -97,7 +98,7 @@ class LinearMPC(OnLinearModel):
         return H
 
     @property
-    def limits(self) -> dict[str, tuple[float, float]]:
+    def limits(self) -> dict[str, Bounds]:
         return super().limits | self._limits
 
     def _responses(self, discretization: str) -> tuple[np.ndarray, np.ndarray]:
@@ -117,10 +118,18 @@ class LinearMPC(OnLinearModel):
         parts = [self._sums[:moves].reshape(-1, size), self._forced.reshape(-1, size), np.eye(size)]
         return np.vstack([sign * part for part in parts for sign in (-1, 1)])
 
-    def _room(self, free: np.ndarray, applied: np.ndarray) -> np.ndarray:
+    def _coming_bounds(self, t: float) -> np.ndarray:
+        """The bounds of each control over the sample of each move."""
+        found = np.tile(self._bounds, (self._moves, 1, 1))
+        for k, pair in self._varying.items():
+            edges = t + self.dt * np.arange(self._moves + 1)
+            found[:, k] = tightest(pair, edges, f"'{self.controls[k]}'").T
+        return found
+
+    def _room(self, free: np.ndarray, applied: np.ndarray, bounds: np.ndarray) -> np.ndarray:
         model, anywhere = self.model, (-math.inf, math.inf)
         limits = [np.subtract(self._limits.get(y, anywhere), model.point[y]) for y in model.outputs]
-        inputs = np.tile(self._bounds - applied[:, None], (self._moves, 1))
+        inputs = (bounds - applied[:, None]).reshape(-1, 2)
         rates = np.tile(self._rates * self.dt, (self._moves, 1))
         parts = [inputs, (limits - free[..., None]).reshape(-1, 2), rates]
         return np.concatenate([side for part in parts for side in (-part[:, 0], part[:, 1])])
@@ -129,7 +138,7 @@ class LinearMPC(OnLinearModel):
         x, d, aims = self._deviations(t, values)
         free = self._free @ np.concatenate([x, self._applied - self._guess, d, [1.0]])
         gradient = self._pull @ (free[:, self._rows] - aims).ravel()
-        room = self._room(free, self._applied)[self._used]
+        room = self._room(free, self._applied, self._coming_bounds(t))[self._used]
         try:
             moves = self._solve(gradient, room)
         except StepError:
@@ -138,10 +147,12 @@ class LinearMPC(OnLinearModel):
         inputs, now = self._applied + self._sums @ moves, self.model.C @ x + self.model.G @ d
         now += self.model.D @ (inputs[0] - self._guess)
         outputs = np.vstack([now, free + self._forced @ moves])
-        return Plan(inputs, predict=partial(self._prediction, inputs, outputs))
+        return Plan(inputs, predict=partial(self._prediction, t, inputs, outputs))
 
-    def _prediction(self, inputs: np.ndarray, outputs: np.ndarray) -> Trajectory:
+    def _prediction(self, t: float, inputs: np.ndarray, outputs: np.ndarray) -> Trajectory:
         model, times, limits = self.model, self.dt * np.arange(len(outputs)), self.limits
+        for name, pair in limits.items():
+            limits[name] = as_curves(since(pair, t), times[-1], f"'{name}'")
         pairs = zip(model.outputs, outputs.T, strict=True)
         named = {name: curves.lines(times, model.point[name] + y) for name, y in pairs}
         named |= {n: curves.steps(times, u) for n, u in zip(self.controls, inputs.T, strict=True)}

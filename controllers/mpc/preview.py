@@ -1,20 +1,24 @@
 """The signals and the delayed inputs over a horizon that starts at the time of a step."""
 
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...formulations.mesh import Mesh
+from ...formulations.terms import bound_name
+from ...models.structure import Variable
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.problem.ocp import ContinuousOcp
+from ...timeseries.bounds import bounds_at, tightest
 from ...timeseries.errors import ModelError
 from ...timeseries.history import InputHistory
 from ...timeseries.signals import values_at
 
 
 class Preview:
-    """Without `ahead`, each signal is held at its present value."""
+    """Without `ahead`, each signal but a bound is held at its present value."""
 
     def __init__(self, problem: ContinuousOcp, mesh: Mesh, dt: float, ahead: bool) -> None:
         self.dynamics, self.mesh, self.ahead = problem.dynamics, mesh, ahead
@@ -44,7 +48,9 @@ class Preview:
         found = np.empty((*times.shape, dynamics.w.stop - dynamics.w.start))
         for k, (signal, value) in enumerate(zip(dynamics.signals, held.tolist(), strict=True)):
             signals[signal.name] = signal.value if value != value else value
-            if value != value:
+            if value != value and signal.role == "bound":
+                value = self._bound(signal, t + end * self.mesh.edges, times + self._side)
+            elif value != value:
                 side = np.abs(self._side) if signal.name in self._sampled else self._side
                 value = self._evaluate(signal.name, signal.value, t, times + side)
             found[..., k] = value
@@ -55,6 +61,15 @@ class Preview:
             known = history.delayed(delay, at, own)
             found[..., k] = known * (delay.source in signals or at - delay.delay < t)
         return found
+
+    def _bound(self, signal: Variable, edges: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """A bound at the nodes. A control that is held over an element meets its tightest."""
+        side, what = int(signal.name == bound_name(signal.source, 1)), f"'{signal.source}'"
+        pair = (-math.inf, signal.value) if side else (signal.value, math.inf)
+        role = self.dynamics.declared[signal.source].role
+        if role == "control" and self.mesh.controls == "constant":
+            return tightest(pair, edges, what)[side, :, None]
+        return bounds_at(pair, times, what)[side]
 
     def _evaluate(self, name: str, signal: Any, t: float, times: np.ndarray) -> np.ndarray:
         times = times if self.ahead else np.minimum(times, t + self._side[0])

@@ -129,9 +129,9 @@ class Experiment:
             elif value is None or isinstance(value, Free):
                 value = Free() if value is None else value
                 guess = self._first(state.name) if value.guess is None or value is own else None
-                choices = guess, value.guess, state.value, middle(*state.bounds)
+                choices = guess, value.guess, state.value, middle(*state.bounds_at(0.0))
                 guess = next(choice for choice in choices if choice is not None)
-                self.free[k] = replace(value, guess=guess).resolve(what, state.bounds)
+                self.free[k] = replace(value, guess=guess).resolve(what, state.bounds_at(0.0))
             else:
                 self._point[k] = number(value, what)
         implied = any(x.implied for x in dynamics.states) and not given

@@ -14,7 +14,8 @@ from ...solvers.nlp.quadratic import QpSolver, factorize
 from ...solvers.sqp.condensing import condense
 from ...solvers.sqp.iterations import solve_sqp
 from ...timeseries import names
-from ...timeseries.errors import SolveError, interval, whole, within_size
+from ...timeseries.bounds import bounds_at, envelope, read_bounds, varies
+from ...timeseries.errors import SolveError, whole, within_size
 from .kalman import Filter
 from .sampled import Sampled
 from .spans import Span
@@ -88,12 +89,16 @@ class MHE(Filter):
     def _watch(self) -> None:
         model, dynamics = self._model, self._model.dynamics
         variables = [*(dynamics.variables[k] for k in model.places), *dynamics.algebraics]
-        bounds = {v.name: (v.role == "parameter" and v.free) or v.bounds for v in variables}
+        bounds = {
+            v.name: (v.role == "parameter" and v.free) or v.bounds_over_time for v in variables
+        }
         given = names.by_name(self._given or {}, bounds, "unknown", model.aliases)
-        bounds |= {name: interval(pair, f"'{name}'") for name, pair in given.items()}
-        bounds = {name: pair for name, pair in bounds.items() if np.isfinite(pair).any()}
-        self._output_bounds = np.array(list(bounds.values())).reshape(-1, 2).T
-        self._range = np.array([bounds.get(name, (-math.inf, math.inf)) for name in self.names]).T
+        bounds |= {name: read_bounds(pair, f"'{name}'") for name, pair in given.items()}
+        anywhere = (-math.inf, math.inf)
+        bounds = {name: pair for name, pair in bounds.items() if pair != anywhere}
+        self._output_bounds = np.array([*map(envelope, bounds.values())]).reshape(-1, 2).T
+        self._varying = [(k, n, pair) for k, (n, pair) in enumerate(bounds.items()) if varies(pair)]
+        self._range = np.array([envelope(bounds.get(name, anywhere)) for name in self.names]).T
         model.watch([*self.measured, *bounds])
 
     def reset(self) -> None:
@@ -144,7 +149,10 @@ class MHE(Filter):
         errors = ((outputs[:, :count] - values) / deviations)[seen]
         weighted = (jacobians[:, :count] / deviations[:, None])[seen]
         free = np.outer([-math.inf, math.inf], np.ones(reach.shape[2]))
-        room = (self._output_bounds[:, None] - outputs[:, count:]).reshape(2, -1)
+        bounds = np.repeat(self._output_bounds[:, None], len(samples), axis=1)
+        for k, name, pair in self._varying:
+            bounds[..., k] = bounds_at(pair, points[:, -1], f"'{name}'")
+        room = (bounds - outputs[:, count:]).reshape(2, -1)
         hessian = np.eye(reach.shape[2]) + weighted.T @ weighted
         qp = factorize(hessian, jacobians[:, count:].reshape(-1, reach.shape[2]))
         found = self._solver.solve(qp, errors @ weighted, np.hstack([free, room])) if qp else None

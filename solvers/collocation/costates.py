@@ -91,8 +91,9 @@ def _effects(problem: ContinuousOcp, iterate: Iterate) -> dict[str, Effects]:
         if lower == upper:
             found[bound.of.name].append((times, amounts))
             continue
+        name = bound.of.name.removeprefix("lower bound of ").removeprefix("upper bound of ")
         if np.isfinite(lower):
-            found[f"{bound.of.name}.lower"].append((times, amounts.clip(min=0)))
+            found[f"{name}.lower"].append((times, amounts.clip(min=0)))
         if np.isfinite(upper):
-            found[f"{bound.of.name}.upper"].append((times, amounts.clip(max=0)))
+            found[f"{name}.upper"].append((times, amounts.clip(max=0)))
     return found

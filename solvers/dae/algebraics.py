@@ -24,14 +24,19 @@ class RootFinder:
     ) -> None:
         self.dynamics, self.sizes, self.residuals = dynamics, sizes, residuals
         self.unknown = list(unknown)
-        self.bounds = np.array([dynamics.variables[k].bounds for k in unknown]).reshape(-1, 2).T
+        self.bounds = self._bounds_at(0.0)
+
+    def _bounds_at(self, time: float) -> np.ndarray:
+        pairs = [self.dynamics.variables[k].bounds_at(time) for k in self.unknown]
+        return np.array(pairs).reshape(-1, 2).T
 
     def __call__(self, point: np.ndarray, end: float, bounded: bool = False) -> np.ndarray | None:
         """The unknowns, or None if no solution is found. Unless `bounded`, bounds only guide."""
         first = point[self.unknown]
         if not self.unknown:
             return first
-        for bounds in [self.bounds] + [np.array([[-np.inf], [np.inf]])] * (not bounded):
+        own = self._bounds_at(point[self.dynamics.t])
+        for bounds in [own] + [np.array([[-np.inf], [np.inf]])] * (not bounded):
             # Zero, the usual default guess, is singular for roots, logarithms and squares.
             for guess in (first, np.where(first == 0, 1.0, 2 * first)):
                 trial = point.copy()

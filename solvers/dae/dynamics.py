@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -22,7 +22,7 @@ from .reduced import Reduced
 # The part of a point in which each role stands.
 ORDER = {"state": 0, "algebraic": 1, "derivative": 1, "control": 2, "delay": 4, "parameter": 5}
 ORDER |= dict.fromkeys(SIGNALS, 3)
-_UNDECLARED = ("derivative", "reference", "origin", "offset")
+_UNDECLARED = ("derivative", "reference", "origin", "offset", "bound")
 
 
 class NamedExpression(NamedTuple):
@@ -55,6 +55,7 @@ class Dynamics:
     initial_conditions: Sequence[tuple[str, ca.SX, bool]] = ()
     aliases: Mapping[str, str] = field(default_factory=dict)
     time_units: str = ""
+    lookups: Sequence[Any] = ()  # each use of a table, for results to say if it was left
     x: slice = field(init=False)
     z: slice = field(init=False)
     u: slice = field(init=False)

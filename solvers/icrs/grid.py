@@ -4,10 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import PPoly
 
 from ...formulations.collocation import START_ELEMENTS
 from ...formulations.moves import per_control
+from ...models.structure import Variable
+from ...timeseries.bounds import envelope, tightest, varies
 from ...timeseries.errors import within_size
 from ..problem.ocp import ContinuousOcp
 from ..simulation.runs import SimulationInputs
@@ -59,10 +62,13 @@ def make_grid(
     in_force = np.array([u.in_force for u in dynamics.controls], dtype=float)
     weights, rates = per_control(problem.moves, list(problem.control_index))
     values = np.array([[u.bounds] * points for u in dynamics.controls]).reshape(count, points, 2)
+    edges = np.linspace(0, 1, pieces + 1) if blocks is None else blocks
+    for k, control in enumerate(dynamics.controls):
+        if varies(control.signal_bounds):
+            values[k] = _room(problem, control, edges if held else None)
     for k in [problem.control_index[rate.control] for rate in problem.rate_limits]:
         if not held and not math.isnan(in_force[k]):
             values[k, 0] = np.clip(in_force[k], *values[k, 0])
-    edges = np.linspace(0, 1, pieces + 1) if blocks is None else blocks
     knots = np.tile(edges[:, None], (count, 1, 2))
     if moving and not held:
         knots[:, 1:-1] = 0, 1
@@ -72,6 +78,25 @@ def make_grid(
     sizes = count, points, pieces, count * points, count * (points + pieces + 1)
     free = np.flatnonzero(lower < upper)
     return Grid(*sizes, lower, upper, free, in_force, problem.sign * weights, rates)
+
+
+def _room(problem: ContinuousOcp, control: Variable, edges: np.ndarray | None) -> ArrayLike:
+    """The range of a control that signals bound: over each of some intervals, or at any time."""
+    bounds = problem.bound_curves(control)
+    if edges is None or problem.horizon.free:
+        return envelope(bounds)
+    lower, upper = tightest(bounds, edges * problem.horizon.guess, f"'{control.name}'")
+    return np.column_stack([np.minimum(lower, upper), upper])
+
+
+def saturated(problem: ContinuousOcp) -> list[int]:
+    """The controls that are cut off at the signals that bound them, and so can follow those.
+
+    Any other such control meets its signals as a path constraint.
+    """
+    kept = {move.control for move in problem.moves} | {d.source for d in problem.delayed_controls}
+    controls = () if held_intervals(problem) else problem.dynamics.controls
+    return [k for k, u in enumerate(controls) if varies(u.signal_bounds) and u.name not in kept]
 
 
 def values_of(grid: Grid, point: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 from scipy.interpolate import PPoly
 
+from ...formulations.terms import bound_name
 from ...timeseries import curves
 from ..functions import column
 from ..problem.answer import cost_shares
@@ -16,7 +17,7 @@ from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scales
 from ..simulation.runs import SimulationInputs
 from .adaptive import search_adaptively
-from .grid import Grid, control_curves, held_intervals
+from .grid import Grid, control_curves, held_intervals, saturated
 from .lines import new_search
 from .paper import search_as_published
 from .settings import SearchSettings
@@ -93,7 +94,8 @@ class Plant:
         first = len(point) - len(self.problem.dynamics.states)
         start = np.append(point[first:], algebraics)
         end, constants = float(point[grid.end]), point[grid.end + 1 : first].copy()
-        return self.problem.simulation_inputs(end, control_curves(grid, point), constants, start)
+        controls = self.problem.within_bounds(control_curves(grid, point), saturated(self.problem))
+        return self.problem.simulation_inputs(end, controls, constants, start)
 
     def outcome_scales(self, scales: Scales, stops: np.ndarray) -> np.ndarray:
         """The size of each entry of an outcome."""
@@ -205,6 +207,10 @@ class Plant:
         powers = [ca.SX.sym("power", len(table.c)) for table in tables]
         signals = [curves.horner(ca.vertsplit(p), t - since) for p in powers]
         inputs = controls[: len(index)] + signals
+        for k in saturated(problem):
+            for side, extreme in enumerate((ca.fmax, ca.fmin)):
+                if entry := dynamics.index.get(bound_name(dynamics.controls[k].name, side)):
+                    inputs[k] = extreme(inputs[k], inputs[entry - dynamics.u.start])
         for k, control in zip(late, controls[len(index) :], strict=True):
             inputs[k - dynamics.u.start] += control
         self.load(problem)

@@ -82,7 +82,9 @@ def require(method: Any, use: Can, problem: ContinuousOcp | None = None) -> None
 def _needs(problem: ContinuousOcp) -> Iterator[tuple[Can, str]]:
     """What a problem asks of a method, and what to say of one that cannot do it."""
     dynamics, horizon = problem.dynamics, problem.horizon
-    ranges = {f"the control '{u.name}'": u.bounds for u in dynamics.controls}
+    ranges: dict[str, Any] = {}
+    for u in dynamics.controls:  # a signal is finite, though its range may not be known yet
+        ranges[f"the control '{u.name}'"] = [b for b in u.bounds_over_time if not callable(b)]
     ranges |= {f"the parameter '{p.name}'": p.free for p in dynamics.parameters if p.free}
     ranges |= {f"the initial value of '{x.name}'": x.free for x in dynamics.states if x.free}
     ranges["the horizon"] = horizon.lower, horizon.upper

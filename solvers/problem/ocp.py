@@ -109,7 +109,7 @@ class ContinuousOcp(Formulation):
     ) -> SimulationInputs:
         """What drives the process under some decisions. `start` is the first x, then z."""
         signals = self.tables[: len(self.dynamics.signals)]
-        inputs = self.dynamics.with_delays([*controls, *signals], end)
+        inputs = self.dynamics.with_delays([*self.within_bounds(controls), *signals], end)
         return SimulationInputs(end, inputs, constants, start)
 
     @cached_property

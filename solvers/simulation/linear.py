@@ -51,7 +51,7 @@ class LinearModel:
     disturbances: list[str]
     outputs: list[str]
     point: dict[str, float]
-    bounds: dict[str, tuple[float, float]]
+    bounds: dict[str, tuple[Any, Any]]
     aliases: Mapping[str, str]
 
     def deviations(self, values: Mapping[str, float], among: Sequence[str]) -> np.ndarray:
@@ -153,7 +153,7 @@ def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> Linear
     drift = Evaluator(dynamics.point, dynamics.ode)(point)
     at = {v.name: float(point[k]) for k, v in enumerate(dynamics.variables[: dynamics.w.stop])}
     at |= zip(shown, Evaluator(dynamics.point, observed)(point).tolist(), strict=True)
-    bounds = {v.name: v.bounds for v in dynamics.declared.values()}
+    bounds = {v.name: v.bounds_over_time for v in dynamics.declared.values()}
     labels = states, controls, disturbances, shown
     return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, dynamics.aliases)
 

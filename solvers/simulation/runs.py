@@ -11,6 +11,7 @@ from ...timeseries.series import Series
 from ...timeseries.trajectory import Trajectory
 from ..dae.dynamics import Dynamics
 from ..functions import Evaluator
+from .remarks import with_remarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,4 +93,5 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
         series[name] = Series("expression", curve, doc=named.doc)
     names = [parameter.name for parameter in dynamics.parameters]
     parameters = dict(zip(names, run.scenario.parameters.tolist(), strict=True))
-    return Trajectory(series, times, dynamics.time_units, parameters, aliases=dynamics.aliases)
+    found = Trajectory(series, times, dynamics.time_units, parameters, aliases=dynamics.aliases)
+    return with_remarks(found, dynamics, run.scenario.inputs, run.points)
