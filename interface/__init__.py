@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo.opt import SolverFactory
 
+__version__ = "0.1.0"
+
 if TYPE_CHECKING:
     from .public import *  # noqa: F403
 else:

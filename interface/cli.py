@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from . import output, studies
+from . import __version__, output, studies
 from .estimators.fitting.fit import fit
 from .models.structure import Structure
 from .solvers.batch.compare import compare
@@ -41,7 +41,7 @@ out_option = click.option(
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="pyomo-ocp")
+@click.version_option(__version__)
 def main() -> None:
     """Solve optimal-control problems, run controllers in closed loop, and fit models.
 

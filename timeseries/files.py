@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -63,23 +64,53 @@ def likely_encoding(data: bytes) -> str:
 
 @contextmanager
 def atomic(path: str | os.PathLike) -> Iterator[IO[bytes]]:
-    """Open a binary file that takes the place of `path` once it is complete."""
+    """Open a binary file that takes the place of `path` once it is complete.
+
+    A symbolic link is followed, and a file that is replaced hands on its permissions.
+    """
     path = Path(path)
-    partial = path.parent / f".{uuid.uuid4().hex}.partial"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        if path.exists() and not path.is_file():
+            # A pipe or a device is to be written to, not replaced.
+            with path.open("wb") as file:
+                yield file
+        else:
+            with _replacing(Path(os.path.realpath(path))) as file:
+                yield file
     except OSError as error:
         raise DataError(
             f"Cannot write {path}: {error.strerror or error}. Choose a place you can write to."
         ) from error
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    partial = path.parent / f".{uuid.uuid4().hex}.partial"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with partial.open("wb") as file:
+            _copy_permissions(path, partial)  # first, so that private contents are never open
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    try:
+        old = source.stat()
+    except FileNotFoundError:
+        return
+    # Only root may give a file away, and some file systems have no owners or modes.
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(target, owner, group)
+    with suppress(OSError):
+        target.chmod(stat.S_IMODE(old.st_mode))
 
 
 def write_text(path: str | os.PathLike, text: str) -> None:

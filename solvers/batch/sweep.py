@@ -8,6 +8,7 @@ from concurrent.futures import Executor, Future, as_completed
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
+from uuid import uuid4
 
 import cloudpickle
 
@@ -104,7 +105,8 @@ def _submit(function: Callable, cases: Mapping[Any, Any], executor: Any) -> dict
             f"The work cannot be sent to the executor ({error}). Open files and connections "
             "inside the function, or leave the executor out."
         ) from error
-    return {executor.submit(_call_packed, task): key for key, task in packed.items()}
+    # Dask runs calls with the same arguments only once, so each gets a ticket of its own.
+    return {executor.submit(_call_packed, task, uuid4().hex): key for key, task in packed.items()}
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -125,7 +127,7 @@ def _pack(value: Any) -> bytes:
     return file.getvalue()
 
 
-def _call_packed(task: bytes) -> bytes:
+def _call_packed(task: bytes, ticket: str) -> bytes:
     with threads.exclusive:  # rebuilding a Pyomo model is no safer than building one
         function, case = cloudpickle.loads(task)
     with progress.hidden():

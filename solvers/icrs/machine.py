@@ -21,6 +21,7 @@ from ...formulations import moves
 from ..dae import newton
 from ..dae.graphs import replay
 from . import adaptive, paper, shooting, steppers, trials
+from .cache import cached
 
 # A longer function would take minutes to compile.
 MOST_OPERATIONS = 200_000
@@ -48,18 +49,13 @@ def run_compiled(function: Callable, shot: Any, grid: Any, search: Any, *more: A
     entries = _entries()
     if shooting.shoot not in _linked:
         kinds = numba.typeof(shot), numba.typeof(grid), types.float64[::1], types.float64[::1]
-        _linked[shooting.shoot] = _cached(numba.cfunc, entries[shooting.shoot], types.intp(*kinds))
-    if function not in _linked:
-        _linked[function] = _cached(numba.njit, entries[function], nogil=True)
+        _linked[shooting.shoot] = cached(numba.cfunc, entries[shooting.shoot], types.intp(*kinds))
     # Called by its address, the integrator is not optimised anew within each of its callers.
-    _linked[function]((_linked[shooting.shoot].address, shot), grid, search, *more)
-
-
-def _cached(decorator: Callable, function: Callable, *signature: Any, **options: Any) -> Any:
-    try:
-        return decorator(*signature, cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return decorator(*signature, **options)(function)
+    arguments = (_linked[shooting.shoot].address, shot), grid, search, *more
+    if function not in _linked:
+        kinds = tuple(map(numba.typeof, arguments))
+        _linked[function] = cached(numba.njit, entries[function], kinds, nogil=True)
+    _linked[function](*arguments)
 
 
 @cache

@@ -1,7 +1,8 @@
 """A process linearised about one point, and the designs that follow from that."""
 
+import reprlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ from ..dae.translate import read_dynamics
 from ..functions import Evaluator
 from .sensitivities import ForwardSensitivities
 from .simulate import starting_point
+
+_ROUNDING = 1e-10
 
 
 class Design(NamedTuple):
@@ -87,25 +90,42 @@ class LinearModel:
         return step, held @ self.B, held @ self.F, held @ self.drift
 
     def lqr(self, Q: ArrayLike = 1.0, R: ArrayLike = 1.0, dt: float | None = None) -> Design:
-        """The gain of u = -K x for the least x'Qx + u'Ru, integrated or summed every `dt`."""
+        """The gain of u = -K x for the least x'Qx + u'Ru, integrated or summed every `dt`.
+
+        Each weight is a number, a diagonal or a symmetric matrix. A `ModelError` is raised unless
+        Q is positive semidefinite and R positive definite, or with `dt` semidefinite.
+        """
+        self._require("controls")
         A, B = (self.A, self.B) if dt is None else self.sampled(dt)[:2]
-        return _riccati(A, B, Q, R, dt is not None)
+        Q, R = _weight(Q, self.states, "Q"), _weight(R, self.controls, "R", definite=dt is None)
+        remedy = "The controls must reach every unstable mode, and R be far from singular"
+        return _riccati(A, B, Q, R, dt is not None, remedy)
 
     def lqe(self, Q: ArrayLike = 1.0, R: ArrayLike = 1.0) -> Design:
         """An observer's gain for process noise Q and measurement noise R: the dual of `lqr`."""
-        gain, poles, riccati = _riccati(self.A.T, self.C.T, Q, R, False)
+        self._require("outputs")
+        Q, R = _weight(Q, self.states, "Q"), _weight(R, self.outputs, "R", definite=True)
+        remedy = "The outputs must show every unstable mode, and R be far from singular"
+        gain, poles, riccati = _riccati(self.A.T, self.C.T, Q, R, False, remedy)
         return Design(gain.T, poles, riccati)
 
     def place(self, poles: ArrayLike, observer: bool = False) -> np.ndarray:
         """The gain of u = -K x, or of an `observer`, that gives these poles."""
         from scipy.signal import place_poles
 
+        self._require("outputs" if observer else "controls")
         A, B = (self.A.T, self.C.T) if observer else (self.A, self.B)
+        poles = np.atleast_1d(_numbers(poles, "The list of poles", complex))
         with _designing("Give one pole for each state, complex ones in pairs, and none twice"):
             if not _reaches_all(A, B):
                 raise ValueError(f"the model is not {'observable' if observer else 'controllable'}")
             gain = place_poles(A, B, poles).gain_matrix
         return gain.T if observer else gain
+
+    def _require(self, kind: str) -> None:
+        for each in ("states", kind):
+            if not getattr(self, each):
+                raise ModelError(f"The model has no {each}, so there is no gain. Give it some.")
 
 
 def linearize(
@@ -170,22 +190,49 @@ def over_sample(A: np.ndarray, dt: float, method: str) -> tuple[np.ndarray, np.n
 
 def matrix(given: Any, shape: tuple[int, int], what: str) -> np.ndarray:
     """A gain, or its `Design`, as a matrix of the right shape."""
-    found = np.asarray(getattr(given, "gain", given), dtype=float)
+    found = _numbers(getattr(given, "gain", given), what)
     vector = found.ndim < 2 and found.size == shape[0] * shape[1] and min(shape) <= 1
     if found.shape != shape and not vector:
         raise ModelError(f"{what} has the shape {found.shape}. Give one of {shape}.")
     return found.reshape(shape)
 
 
-def _weight(given: Any, size: int, what: str) -> np.ndarray:
-    given = np.asarray(given, dtype=float)
-    given = given if given.ndim else np.full(size, given)
-    return matrix(np.diag(given) if given.ndim == 1 else given, (size, size), what)
+def _numbers(given: Any, what: str, kind: type = float) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        found = np.asarray(given, dtype=complex)
+        if np.isfinite(found).all() and (kind is complex or not found.imag.any()):
+            return found if found.imag.any() else found.real.copy()
+    raise ModelError(f"{what} is {reprlib.repr(given)}. Give finite numbers, in a list or an array.")
 
 
-def _riccati(A: np.ndarray, B: np.ndarray, Q: Any, R: Any, sampled: bool) -> Design:
-    Q, R = _weight(Q, len(A), "Q"), _weight(R, B.shape[1], "R")
-    with _designing("R must be positive definite, and every unstable mode within reach"):
+def _weight(given: Any, labels: list[str], what: str, definite: bool = False) -> np.ndarray:
+    """A number, a diagonal or a matrix as a symmetric matrix, with a row for each label."""
+    found, size = _numbers(given, what), len(labels)
+    if found.shape not in ((), (size,), (size, size)):
+        raise ModelError(
+            f"{what} has the shape {found.shape}. Give a number, a diagonal of {size} or a matrix "
+            f"of the shape {size, size}, for {names.listing(labels)}."
+        )
+    found = found if found.ndim == 2 else found * np.eye(size)
+    # With a unit diagonal, the tests do not depend on the variables' units.
+    sizes = np.sqrt(np.where(found.diagonal(), np.abs(found.diagonal()), 1.0))
+    scaled = found / sizes / sizes[:, None]
+    if np.abs(scaled - scaled.T).max() > _ROUNDING:
+        raise ModelError(f"{what} is not symmetric. Correct it, or give ({what} + {what}.T) / 2.")
+    needed = f"{what} must be positive {'definite' if definite else 'semidefinite'}"
+    for label, entry in zip(labels, found.diagonal(), strict=True):
+        if entry < 0 or (definite and entry == 0):
+            least = "above zero" if definite else "of zero or more"
+            raise ModelError(f"{needed}, and is {entry:g} for '{label}'. Give a number {least}.")
+    if np.linalg.eigvalsh(scaled)[0] < (size * np.finfo(float).eps if definite else -_ROUNDING):
+        raise ModelError(f"{needed}, and is not. Make the entries off its diagonal smaller.")
+    return (found + found.T) / 2
+
+
+def _riccati(
+    A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, sampled: bool, remedy: str
+) -> Design:
+    with _designing(remedy):
         P = (linalg.solve_discrete_are if sampled else linalg.solve_continuous_are)(A, B, Q, R)
         gain = linalg.solve(R + B.T @ P @ B, B.T @ P @ A) if sampled else linalg.solve(R, B.T @ P)
     return Design(gain, np.sort(np.linalg.eigvals(A - B @ gain)), P)
