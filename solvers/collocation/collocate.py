@@ -2,8 +2,7 @@
 
 import time
 from dataclasses import replace
-from itertools import chain
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +14,16 @@ from .. import progress
 from ..dae.graphs import never_negative
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import NEAR, SCALED
-from ..problem import failures
-from ..problem.check import THRESHOLD, Check, failed_check, verify, violations
+from ..problem.check import Check, failed_check, verify
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
 from ..problem.solution import Solution, make_solution
 from ..simulation.runs import Run
 from .costates import adjoints
 from .links import solve_linked
+from .multistart import Multistart, NoSolutionError
 from .refinement import around_jumps, choose_parts, ringing
 from .segment import Iterate, Segment
-from .starts import attainable, shaken, starts, unmoved
 from .transcription import Transcription
 
 _MOST_ROUNDS = 12
@@ -49,7 +47,7 @@ class Collocator:
         self.mesh = first_mesh(method, problem)
         self.history: list[dict[str, Any]] = []
         self.start = ""
-        self.attainable = attainable(problem)
+        self.multistart = Multistart(problem, self.scaler, self._attempt, bool(method.elements))
         self.positive: np.ndarray | None = None
         self.least: Scales | None = None
         self.latest: tuple[Iterate, Scales] | None = None
@@ -57,7 +55,7 @@ class Collocator:
     def solve(self, given: tuple[str, Run] | None = None) -> Solution:
         """The solution from a `given` start, with its description, or else from our own."""
         try:
-            iterate, scales = self._settle(*self._first(given))
+            iterate, scales = self._settle(*self._first(self.mesh, given))
             if self.method.elements:
                 return self._solution(iterate, self._check(iterate, scales))
             return self._refine(iterate, scales)
@@ -126,67 +124,14 @@ class Collocator:
         progress.report(f"Checking the solution on {iterate.mesh.elements} elements")
         return verify(self.problem, iterate.answer, scales)[0]
 
-    def _first(self, given: tuple[str, Run] | None = None) -> tuple[Iterate, Scales]:
-        failed = []
-        guesses = chain([given] * 2 if given else [], starts(self.problem, self.attainable))
-        for k, (self.start, guess) in enumerate(guesses):
-            scales = self.scaler.of_guess(guess, self.mesh.knots[1:], self.attainable)
-            start = shaken(self.problem, guess, scales.sizes, 1e-4)
-            iterate = self._attempt(self.mesh, start, scales, warm=bool(given) and not k)
-            if reason := failures.explain_start(self.problem, guess, scales):
-                self._fail(iterate, "infeasible", reason)
-            if iterate.result.converged:
-                return self._leave_saddle(iterate, guess, scales), scales
-            failed.append((iterate, guess, scales))
-        evaluable = [each for each in failed if each[0].result.status != "invalid_number"]
-        if not evaluable:
-            failures.refuse_nan(self.problem, failed[0][1])
-        return self._rescue(*(evaluable or failed)[0])
-
-    def _leave_saddle(self, iterate: Iterate, guess: Run, scales: Scales) -> Iterate:
-        """IPOPT stops wherever the gradient is zero. If that is at the guess, try beside it."""
-        problem, sign = self.problem, self.problem.sign
-        if not unmoved(problem, guess, iterate.answer.run, scales.sizes):
-            return iterate
-        beside = shaken(problem, iterate.answer.run, scales.sizes, 0.1)
-        other = self._attempt(iterate.mesh, beside, scales, warm=True)
-        gain = sign * (iterate.answer.objective - other.answer.objective)
-        if other.result.converged and gain > 1e-6 * scales.gain:
-            return other
-        if other.result.status == "unbounded":
-            self._fail(other, "unbounded", self._explain(other, guess))
+    def _first(self, mesh: Mesh, given: tuple[str, Run] | None = None) -> tuple[Iterate, Scales]:
+        try:
+            iterate, scales, self.start = self.multistart.first(mesh, given)
+        except NoSolutionError as error:
+            last, status, reason = error.args
+            raise SolveError(reason, self._solution(last, failed_check(reason), status)) from None
         self.latest = iterate, scales
-        return iterate
-
-    def _explain(self, failed: Iterate, guess: Run) -> str:
-        return failures.explain_failure(self.problem, failed.result, failed.answer, guess)
-
-    def _fail(self, last: Iterate, status: str, reason: str) -> NoReturn:
-        raise SolveError(reason, self._solution(last, failed_check(reason), status))
-
-    def _rescue(self, failed: Iterate, guess: Run, scales: Scales) -> tuple[Iterate, Scales]:
-        """Look for a feasible trajectory to start from. If there is none, say what conflicts."""
-        status = failed.result.status
-        reason = self._explain(failed, guess)
-        meshes = [self.mesh] if self.method.elements else [self.mesh, self.mesh.split(4)]
-        for mesh in meshes if status != "unbounded" else ():
-            nearest = self._attempt(mesh, guess, scales, elastic=True)
-            if not nearest.result.converged:
-                continue
-            guess, answer = nearest.answer.run, nearest.answer
-            broken = violations(self.problem, answer, self._scales(nearest, scales), guess)
-            # A limit that can only be approached is missed by very little.
-            conflict = broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible")
-            self.start = "the trajectory nearest to feasible"
-            iterate = self._attempt(mesh, guess, scales)
-            if iterate.result.converged:
-                return iterate, scales
-            if conflict and status not in ("iteration_limit", "time_limit"):
-                reason = failures.explain_conflict(self.problem, answer, broken)
-                status = "infeasible"
-            elif iterate.result.status == "unbounded":
-                reason, status = self._explain(iterate, guess), "unbounded"
-        self._fail(failed, status, reason)
+        return iterate, scales
 
     def _settle(self, iterate: Iterate, used: Scales) -> tuple[Iterate, Scales]:
         """Solve again in the answer's own scales, if the guess gave very different ones.
@@ -211,8 +156,7 @@ class Collocator:
             if iterate.result.converged:
                 return iterate
         # The coarser solution may have been an artefact of its mesh.
-        self.mesh = mesh
-        return self._first()[0]
+        return self._first(mesh)[0]
 
     def _refine(self, coarse: Iterate, scales: Scales) -> Solution:
         """Halve every element to learn the error; keep the finer mesh only where it paid."""

@@ -1,0 +1,94 @@
+"""The first solutions of a problem, on its coarsest mesh: from the guess, and from elsewhere."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import NamedTuple
+
+from ...formulations.mesh import Mesh
+from ..problem import failures
+from ..problem.check import THRESHOLD, violations
+from ..problem.ocp import ContinuousOcp
+from ..problem.scaling import Scaler, Scales
+from ..simulation.runs import Run
+from .segment import Iterate
+from .starts import attainable, shaken, starts, unmoved
+
+
+class Optimum(NamedTuple):
+    """A local optimum on a coarse mesh, the scales that it was solved in, and its start."""
+
+    iterate: Iterate
+    scales: Scales
+    start: str
+
+
+class NoSolutionError(Exception):
+    """No start led to a solution. The arguments are the last iterate, a status and the reason."""
+
+
+class Multistart:
+    """Finds local optima. `attempt(mesh, guess, scales, ...)` solves once."""
+
+    def __init__(
+        self, problem: ContinuousOcp, scaler: Scaler, attempt: Callable[..., Iterate], fixed: bool
+    ) -> None:
+        self.problem, self.scaler, self.attempt, self.fixed = problem, scaler, attempt, fixed
+        self.attainable = attainable(problem)
+
+    def first(self, mesh: Mesh, given: tuple[str, Run] | None = None) -> Optimum:
+        """The optimum from the first start that leads to one. Raises `NoSolutionError`."""
+        failed = []
+        guesses = chain([given] * 2 if given else [], starts(self.problem, self.attainable))
+        for k, (start, guess) in enumerate(guesses):
+            scales = self.scaler.of_guess(guess, mesh.knots[1:], self.attainable)
+            beside = shaken(self.problem, guess, scales.sizes, 1e-4)
+            iterate = self.attempt(mesh, beside, scales, warm=bool(given) and not k)
+            if reason := failures.explain_start(self.problem, guess, scales):
+                raise NoSolutionError(iterate, "infeasible", reason)
+            if iterate.result.converged:
+                return Optimum(self._leave_saddle(iterate, guess, scales), scales, start)
+            failed.append((iterate, guess, scales))
+        evaluable = [each for each in failed if each[0].result.status != "invalid_number"]
+        if not evaluable:
+            failures.refuse_nan(self.problem, failed[0][1])
+        return self._rescue(mesh, *(evaluable or failed)[0])
+
+    def _leave_saddle(self, iterate: Iterate, guess: Run, scales: Scales) -> Iterate:
+        """IPOPT stops wherever the gradient is zero. If that is at the guess, try beside it."""
+        problem, sign = self.problem, self.problem.sign
+        if not unmoved(problem, guess, iterate.answer.run, scales.sizes):
+            return iterate
+        beside = shaken(problem, iterate.answer.run, scales.sizes, 0.1)
+        other = self.attempt(iterate.mesh, beside, scales, warm=True)
+        gain = sign * (iterate.answer.objective - other.answer.objective)
+        if other.result.converged and gain > 1e-6 * scales.gain:
+            return other
+        if other.result.status == "unbounded":
+            raise NoSolutionError(other, "unbounded", self._explain(other, guess))
+        return iterate
+
+    def _explain(self, failed: Iterate, guess: Run) -> str:
+        return failures.explain_failure(self.problem, failed.result, failed.answer, guess)
+
+    def _rescue(self, first: Mesh, failed: Iterate, guess: Run, scales: Scales) -> Optimum:
+        """Look for a feasible trajectory to start from. If there is none, say what conflicts."""
+        status = failed.result.status
+        reason = self._explain(failed, guess)
+        meshes = [first] if self.fixed else [first, first.split(4)]
+        for mesh in meshes if status != "unbounded" else ():
+            nearest = self.attempt(mesh, guess, scales, elastic=True)
+            if not nearest.result.converged:
+                continue
+            guess, answer = nearest.answer.run, nearest.answer
+            broken = violations(self.problem, answer, self.scaler.of_answer(answer, scales), guess)
+            # A limit that can only be approached is missed by very little.
+            conflict = broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible")
+            iterate = self.attempt(mesh, guess, scales)
+            if iterate.result.converged:
+                return Optimum(iterate, scales, "the trajectory nearest to feasible")
+            if conflict and status not in ("iteration_limit", "time_limit"):
+                reason = failures.explain_conflict(self.problem, answer, broken)
+                status = "infeasible"
+            elif iterate.result.status == "unbounded":
+                reason, status = self._explain(iterate, guess), "unbounded"
+        raise NoSolutionError(failed, status, reason)
