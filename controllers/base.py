@@ -61,7 +61,7 @@ class SafeController(Controller):
         self._bounds, self._rates = np.tile([-math.inf, math.inf], (2, len(controls), 1))
         self._initial, self._guess = np.full(len(controls), math.nan), np.zeros(len(controls))
         self._aliases: Mapping[str, str] = {}
-        # The bounds of those controls that have a signal for one, from which each step takes its own.
+        # The bounds of those controls that have a signal for one, to be read at each step.
         self._varying: dict[int, Bounds] = {}
 
     def reset(self) -> None:

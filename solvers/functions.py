@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 _KINKS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO, ca.OP_FLOOR, ca.OP_CEIL}
+_KINKS |= {ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_SIGN}
 
 
 def column(parts: Sequence[Any]) -> ca.SX:
@@ -14,10 +15,14 @@ def column(parts: Sequence[Any]) -> ca.SX:
     return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
 
 
+def operations(function: ca.Function) -> set[int]:
+    """The kinds of operation that a function uses."""
+    return set(map(function.instruction_id, range(function.n_instructions())))
+
+
 def has_kinks(point: ca.SX, expressions: ca.SX) -> bool:
     """Whether expressions use abs, a condition or the like."""
-    function = ca.Function("kinks", [point], [expressions])
-    return any(function.instruction_id(k) in _KINKS for k in range(function.n_instructions()))
+    return not _KINKS.isdisjoint(operations(ca.Function("kinks", [point], [expressions])))
 
 
 class Evaluator:

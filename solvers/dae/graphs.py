@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.errors import ModelError
-from ..functions import column
+from ..functions import column, operations
 from .dynamics import Dynamics
 
 Range = tuple[float, float]
@@ -18,6 +18,7 @@ _NAMES = """assign add sub mul div neg sq twice inv pow constpow floor ceil fmin
     not and or sign if_else_zero exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh
     acosh atanh fabs copysign erf erfinv atan2 hypot log1p expm1 fmod remainder"""
 _ARITHMETIC = {getattr(ca, f"OP_{name.upper()}") for name in _NAMES.split()}
+_ROOTS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}
 
 
 def replay(function: ca.Function, load: Callable, constant: Callable, apply: Callable) -> list:
@@ -43,6 +44,34 @@ def replay(function: ca.Function, load: Callable, constant: Callable, apply: Cal
     return [outputs[k] for k in range(len(outputs))]
 
 
+def apply_operation(operation: int, *operands: ca.SX) -> ca.SX:
+    """The expression of one of CasADi's operations."""
+    return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
+
+
+def clip_roots(inputs: ca.SX, expressions: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """Expressions whose roots are zero, and level, from zero down; and those roots' radicands.
+
+    A tank that runs empty is otherwise NaN as soon as rounding takes its level below zero.
+    """
+    function, radicands = ca.Function("roots", [inputs], [ca.densify(expressions)]), []
+    if _ROOTS.isdisjoint(operations(function)):
+        return expressions, column([])
+
+    def apply(operation: int, *operands: ca.SX) -> ca.SX:
+        value = apply_operation(operation, *operands)
+        if operation not in _ROOTS:
+            return value
+        base, power = (*operands, ca.SX(0.5))[:2]
+        defined = ca.logic_or(power <= 0, power == ca.floor(power))
+        if defined.is_one() or base.is_constant():
+            return value
+        radicands.append(base)
+        return ca.if_else(ca.logic_and(ca.logic_not(defined), base <= 0), 0, value)
+
+    return column(replay(function, lambda _, k: inputs[k], ca.SX, apply)), column(radicands)
+
+
 def lift_abs(
     point: ca.SX, expression: ca.SX, varying: np.ndarray, given: np.ndarray
 ) -> tuple[ca.SX, ca.SX, ca.SX]:
@@ -58,7 +87,7 @@ def lift_abs(
         if operation == ca.OP_FABS:
             pairs.append((ca.SX.sym("size"), operands[0]))
             return pairs[-1][0]
-        return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
+        return apply_operation(operation, *operands)
 
     function = ca.Function("lift", [point], [ca.densify(expression)])
     (lifted,) = replay(function, lambda _, k: point[k], ca.SX, apply)

@@ -36,6 +36,7 @@ class Reduced:
         self.carried = [*range(z.start), *self.kept]  # what an integrator follows
         solved = zip(formulas, self._values, strict=True)
         self.zero = [z.start + k for k, value in solved if value.is_zero()]
+        self.rows = paired[rest].tolist()  # the equations that remain
         self.algebra = self(residuals[rest, :])
         self._evaluate = Evaluator(point, self(unknowns))
 

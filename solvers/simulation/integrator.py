@@ -1,22 +1,25 @@
-"""Adaptive integration over a horizon, restarted wherever an input has a corner."""
+"""Adaptive integration over a horizon, restarted at each switch and each corner of an input."""
 
-import contextlib
-import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import casadi as ca
 import numpy as np
 
 from ...timeseries import curves
+from .. import threads
 from ..dae.algebraics import AlgebraicSolver
 from ..dae.dynamics import Dynamics
 from ..dae.faults import explain_stop
 from ..dae.sizes import Sizes
+from ..dae.switches import Switches
 from ..functions import Evaluator, column, finite
-from .runs import Run, SimulationInputs
-from .stepper import Stepper
+from .events import Events, Locator
+from .marching import March, Retrace
+from .pulses import Pulses
+from .runs import Run, SimulationInputs, join
+from .stepper import Equations, Stepper
 
 TOLERANCE = 1e-10
 # Between its nodes a run is a polynomial. Pieces are cut until that is this accurate.
@@ -32,18 +35,62 @@ class _Task:
     sizes: np.ndarray
 
 
-class Integrator:
-    """Simulates one process. `watched` expressions are resolved as finely as the states."""
+class _Integration(March):
+    """Fills each piece with CVODES or IDAS."""
 
-    def __init__(self, dynamics: Dynamics, watched: ca.SX) -> None:
+    def __init__(self, owner: "Integrator", task: _Task, events: Events | None) -> None:
+        super().__init__(owner.dynamics, task.scenario, task.sizes, events)
+        self._task, self._solve_algebraics = task, owner.solve_algebraics
+        self.depth, x = task.stepper.depth, owner.dynamics.x
+        # While a state grows from a tiny seed, an error that is small for its size is not small.
+        self._start = start = np.abs(self.state[x])
+        self._seeds = np.flatnonzero((start > 0) & (start < 1e-3 * self.sizes[x]))
+
+    def prepare(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = self.scenario.points(self.dynamics, edges)
+        return points, self._task.stepper.arguments(edges, points)
+
+    def begin(self, piece: np.ndarray) -> None:
+        piece[:, : len(self.sizes)], seeds = self.state, self._seeds
+        if seeds.size:
+            grown = np.abs(self.state[seeds])
+            self.sizes[seeds] = np.clip(grown, self._start[seeds], self._task.sizes[seeds])
+
+    def fill(self, piece: np.ndarray, arguments: np.ndarray, modes: np.ndarray) -> str | None:
+        flag = self._task.stepper(piece, arguments, modes, self.sizes)
+        # After an input jumps, the algebraics may be too far off for IDAS to find them.
+        if flag and "IDACalcIC" in flag:
+            start = self._solve_algebraics(piece[0], self.scenario.end)
+            if start is not None:
+                piece[0] = start
+                return self._task.stepper(piece, arguments, modes, self.sizes)
+        return flag
+
+
+class Integrator:
+    """Simulates one process. `watched` expressions are resolved as finely as the states.
+
+    Their switches are located too; with `kinks`, so are those of abs, min and max.
+    Messages call them by their `names`.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, watched: ca.SX, names: Sequence[str] = (), kinks: bool = False
+    ) -> None:
         self.dynamics = dynamics
         self.sizes = Sizes(dynamics)
         self.solve_algebraics = AlgebraicSolver(dynamics, self.sizes)
+        everything = column([dynamics.ode, dynamics.algebra, watched])
+        self.switches = switches = Switches(dynamics.point, everything, kinks)
+        named = [(f"'{name}'", watched[k]) for k, name in enumerate(names)]
+        self.locator = Locator(dynamics, switches, named) if len(switches) else None
+        self._equations = Equations(dynamics, switches, watched)
+        self._timed = ca.depends_on(everything, dynamics.point[dynamics.t])
         self._count = dynamics.z.stop
         self._watched = Evaluator(dynamics.point, column([dynamics.point[: self._count], watched]))
         # Implicit derivatives are shown to nobody, unless they are watched.
         self._implicit = [k for k, v in enumerate(dynamics.variables) if v.role == "derivative"]
-        self._stepper = cache(partial(Stepper, dynamics))  # one for each tolerance
+        self._stepper = cache(partial(Stepper, self._equations))  # one for each tolerance
 
     def run(
         self,
@@ -61,7 +108,7 @@ class Integrator:
         if restarts is not None:
             firsts = np.searchsorted(curves.locate(edges, pieces), np.arange(len(restarts)))
             resets = dict(zip(firsts.tolist(), restarts, strict=True))
-        return self._resolve(task, self._march(task, pieces, resets))
+        return self._resolve(task, self._march(task, pieces, resets), pieces[list(resets)])
 
     def explore(self, scenario: SimulationInputs) -> Run:
         """Integrate over a scenario of unknown sizes, whose algebraics are guesses."""
@@ -69,20 +116,28 @@ class Integrator:
 
     def sketch(self, scenario: SimulationInputs, pieces: int = _LEAST_PIECES) -> Run:
         """As `explore`, but only as accurately as a guess needs."""
-        return self._find_sizes(self._stepper(1e-6), scenario, pieces)[1]
+        return self._resolve(*self._find_sizes(self._stepper(1e-6), scenario, pieces), fully=False)
 
     def quick(
         self, scenario: SimulationInputs, edges: np.ndarray, sizes: np.ndarray, tolerance: float
     ) -> Run:
         """As `run`, to a `tolerance` and in few pieces, which may be too few to describe it."""
         task = _Task(self._stepper(tolerance), scenario, sizes)
-        return self._march(task, _pieces(scenario, edges, 8), {})
+        return self._resolve(task, self._march(task, _pieces(scenario, edges, 8), {}), fully=False)
 
     def advance(
         self, scenario: SimulationInputs, edges: np.ndarray, state: np.ndarray, sizes: np.ndarray
     ) -> Run:
         """Integrate over some pieces of a scenario, from x and z as in `state`."""
-        return self._march(_Task(self._stepper(TOLERANCE), scenario, sizes), edges, {0: state})
+        task = _Task(self._stepper(TOLERANCE), scenario, sizes)
+        return self._resolve(task, self._march(task, edges, {0: state}), fully=False)
+
+    def retrace(self, run: Run, sizes: np.ndarray, tolerance: float = TOLERANCE) -> Run:
+        """A run that is known to a `tolerance`, with its modes and with an edge at each switch."""
+        if not self.locator:
+            return run
+        events = Events(self.locator, run.edges, tolerance, None)
+        return Retrace(self.dynamics, run, sizes, events).run(run.edges, {})
 
     def _find_sizes(
         self, stepper: Stepper, scenario: SimulationInputs, pieces: int
@@ -107,74 +162,90 @@ class Integrator:
         return task, run
 
     def _march(
-        self, task: _Task, edges: np.ndarray, resets: Mapping[int, np.ndarray], depth: int = 0
+        self,
+        task: _Task,
+        edges: np.ndarray,
+        resets: Mapping[int, np.ndarray],
+        modes: np.ndarray | None = None,
     ) -> Run:
-        """Integrate piece after piece. One that fails is cut up, to get as far as possible."""
-        points = task.scenario.points(self.dynamics, edges)
-        arguments = task.stepper.arguments(edges, points)
-        state, sizes = task.scenario.start, task.sizes[: self._count].copy()
-        # While a state grows from a tiny seed, an error that is small for its size is not small.
-        start = np.abs(state[self.dynamics.x])
-        seeds = np.flatnonzero((start > 0) & (start < 1e-3 * sizes[self.dynamics.x]) & (depth == 0))
-        reached, done, quiet = [edges[:1]], [points[:0]], contextlib.redirect_stderr(io.StringIO())
-        for k, piece in enumerate(points):
-            piece[:, : self._count] = state = resets.get(k, state)
-            if seeds.size:
-                sizes[seeds] = np.clip(np.abs(state[seeds]), start[seeds], task.sizes[seeds])
-            # SUNDIALS reports each failed attempt, including those that we recover from.
-            with quiet:
-                flag = self._step(task, piece, arguments[k], sizes)
-            part = Run(task.scenario, edges[k : k + 2], piece[None])
-            if flag and depth < task.stepper.depth:
-                part = self._march(task, curves.subdivide(part.edges, 8), {0: state}, depth + 1)
-            elif flag:
-                reason = explain_stop(self.dynamics, piece[0], edges[k + 1] - edges[k], flag)
-                part = Run(task.scenario, part.edges[:1], points[:0], reason)
-            reached.append(part.edges[1:])
-            done.append(part.points)
-            if part.failure:
-                break
-            state = part.points[-1, -1, : self._count]
-        return Run(task.scenario, np.concatenate(reached), np.concatenate(done), part.failure)
+        locator, tolerance = self.locator, task.stepper.tolerance
+        events = Events(locator, edges, tolerance, modes) if locator else None
+        # SUNDIALS reports each failed attempt, including those that we recover from.
+        with threads.diverted("stderr"):
+            return _Integration(self, task, events).run(edges, resets)
 
-    def _step(
-        self, task: _Task, piece: np.ndarray, arguments: np.ndarray, sizes: np.ndarray
-    ) -> str | None:
-        flag = task.stepper(piece, arguments, sizes)
-        # After an input jumps, the algebraics may be too far off for IDAS to find them.
-        if flag and "IDACalcIC" in flag:
-            start = self.solve_algebraics(piece[0], task.scenario.end)
-            if start is not None:
-                piece[0] = start
-                return task.stepper(piece, arguments, sizes)
-        return flag
+    @cached_property
+    def _pulses(self) -> Pulses:
+        varying = np.arange(self.switches.inputs.numel()) < self.dynamics.w.stop
+        varying[self.dynamics.t] = True
+        return Pulses(self.switches.inputs, self._equations.exact, varying)
 
-    def _resolve(self, task: _Task, run: Run) -> Run:
-        """Cut up the pieces whose nodes are too few to describe them."""
-        most = 20_000 + 10 * len(run.points)
-        while run.points.size:
-            cut = self._unresolved(run, task.sizes) & (np.diff(run.edges) > 1e-8 * run.scenario.end)
+    def _resolve(
+        self, task: _Task, run: Run, restarts: Sequence | np.ndarray = (), fully: bool = True
+    ) -> Run:
+        """Cut up the pieces whose nodes are too few to describe them.
+
+        Unless `fully`, only those that may hide a pulse in time. The run began anew at `restarts`.
+        """
+        most, end = 50_000 + 10 * len(run.points), task.scenario.end
+        while run.points.size and (fully or (self._timed and self._pulses)):
+            cut = self._pulses.unresolved(run.modes.beside(run.points) if run.modes else run.points)
+            if fully:
+                cut |= self._unresolved(run, task.sizes)
+            cut &= np.diff(run.edges) > 1e-8 * (run.edges[-1] - run.edges[0]) + 1e-13 * end
             if not cut.any() or len(run.points) + 3 * cut.sum() > most:
                 break
-            edges, points = list(run.edges[1:, None]), list(run.points[:, None])
-            for k in np.flatnonzero(cut):
-                finer = curves.subdivide(run.edges[k : k + 2], 4)
-                part = self._march(task, finer, {0: run.points[k, 0, : self._count]})
-                if part.failure:
-                    return run
-                edges[k], points[k] = part.edges[1:], part.points
-            run = replace(run, edges=np.concatenate([[0.0], *edges]), points=np.concatenate(points))
+            finer = self._cut(task, run, np.flatnonzero(cut).tolist(), restarts)
+            if finer.failure and not run.failure:
+                return finer if finer.modes or self._pulses else run
+            run = finer
         return run
 
+    def _cut(
+        self, task: _Task, run: Run, chosen: list[int], restarts: Sequence | np.ndarray
+    ) -> Run:
+        """The run with some pieces in quarters. If one then ends elsewhere, all after it follow."""
+        parts, done, x = list[Run](), 0, self.dynamics.x
+        for k in chosen:
+            edges = curves.subdivide(run.edges[k : k + 2], 4)
+            part = self._again(task, run, k, edges, {})
+            ends = np.abs(part.points[-1:, -1, x] - run.points[k, -1, x])
+            allowed = 1e3 * task.stepper.tolerance * (task.sizes[x] + np.abs(run.points[k, -1, x]))
+            if part.failure or np.any(ends > allowed):
+                cuts = np.where(np.isin(np.arange(k, len(run.points)), chosen), 4, 1)
+                edges = curves.subdivide(run.edges[k:], cuts)
+                starts = dict(
+                    zip(run.edges.tolist(), run.points[:, 0, : self._count], strict=False)
+                )
+                resets = {
+                    j: starts[edges[j]] for j in np.flatnonzero(np.isin(edges[:-1], restarts))
+                }
+                rest = self._again(task, run, k, edges, resets)
+                rest = rest if rest.failure else replace(rest, failure=run.failure)
+                return join([*parts, run.part(done, k), rest])
+            parts += [run.part(done, k), part]
+            done = k + 1
+        return replace(join([*parts, run.part(done, len(run.points))]), failure=run.failure)
+
+    def _again(self, task: _Task, run: Run, k: int, edges: np.ndarray, resets: dict) -> Run:
+        """Integrate from the start of a run's piece k."""
+        modes = run.modes.values[k] if run.modes else None
+        part = self._march(task, edges, resets | {0: run.points[k, 0, : self._count]}, modes)
+        if run.modes and part.modes:
+            part.modes.causes[:1] = run.modes.causes[k]
+        return part
+
     def _unresolved(self, run: Run, sizes: np.ndarray) -> np.ndarray:
-        values = self._watched(run.points)
+        values = run.values(self._watched)
         # What the integrator's own error does to each value cannot be resolved.
         shaken = run.points.copy()
         errors = 100 * TOLERANCE * (np.abs(shaken) + sizes)[..., : self._count]
         shaken[..., : self._count] += errors * np.cos(np.arange(self._count) * 2.4)
         with np.errstate(all="ignore"):
             self.dynamics.reduced.fill(shaken)
-            noise = np.median(np.abs(self._watched(shaken) - values), axis=1)
+            noise = np.median(
+                np.abs(replace(run, points=shaken).values(self._watched) - values), axis=1
+            )
             noise[:, : self._count] = np.fmax(noise[:, : self._count], errors.max(axis=1))
             noise[:, self._implicit] = np.inf
             # A run that failed may have blown up at its end, which must not excuse the rest.

@@ -202,7 +202,9 @@ def _numbers(given: Any, what: str, kind: type = float) -> np.ndarray:
         found = np.asarray(given, dtype=complex)
         if np.isfinite(found).all() and (kind is complex or not found.imag.any()):
             return found if found.imag.any() else found.real.copy()
-    raise ModelError(f"{what} is {reprlib.repr(given)}. Give finite numbers, in a list or an array.")
+    raise ModelError(
+        f"{what} is {reprlib.repr(given)}. Give finite numbers, in a list or an array."
+    )
 
 
 def _weight(given: Any, labels: list[str], what: str, definite: bool = False) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What drives a process over a horizon, and the trajectory that it then takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from ...timeseries import curves
 from ...timeseries.series import Series
 from ...timeseries.trajectory import Trajectory
 from ..dae.dynamics import Dynamics
+from ..dae.switches import Modes, evaluate
 from ..functions import Evaluator
 from .remarks import with_remarks
 
@@ -43,13 +45,15 @@ class SimulationInputs:
 class Run:
     """The trajectory of a process: its point at each of `curves.NODES` of each piece.
 
-    A run with a `failure` stops short of its scenario's end.
+    A run with a `failure` stops short of its scenario's end. One of a process with switches has
+    `modes`, unless it is a guess, and then an edge at each switch.
     """
 
     scenario: SimulationInputs
     edges: np.ndarray
     points: np.ndarray
     failure: str | None = None
+    modes: Modes | None = None
 
     @cached_property
     def curve(self) -> PPoly:
@@ -61,6 +65,16 @@ class Run:
         """The points in order of time, one to a row."""
         return self.points.reshape(-1, self.points.shape[-1])
 
+    def values(self, evaluator: Evaluator) -> np.ndarray:
+        """Expressions at the nodes. At a switch, each side sees its own mode."""
+        return evaluate(evaluator, self.points, self.modes)
+
+    def part(self, first: int, stop: int) -> "Run":
+        """The pieces from `first` up to `stop`."""
+        pieces = np.arange(first, stop)
+        modes = self.modes and self.modes.over(pieces)
+        return Run(self.scenario, self.edges[first : stop + 1], self.points[pieces], None, modes)
+
     def integrals(self, values: np.ndarray) -> np.ndarray:
         """The integral over each piece, of values at its nodes."""
         return np.diff(self.edges) * (values @ curves.WEIGHTS)
@@ -68,6 +82,16 @@ class Run:
     def at(self, edges: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         """The points at the nodes of other pieces."""
         return curves.inside(self.curve, edges, nodes)
+
+
+def join(parts: Sequence[Run]) -> Run:
+    """One run of several that follow each other."""
+    edges = np.concatenate([parts[0].edges[:1], *(part.edges[1:] for part in parts)])
+    points, modes = np.concatenate([part.points for part in parts]), None
+    if each := [part.modes for part in parts if part.modes]:
+        values, causes = np.vstack([m.values for m in each]), np.hstack([m.causes for m in each])
+        modes = Modes(each[0].switches, values, causes)
+    return Run(parts[-1].scenario, edges, points, parts[-1].failure, modes)
 
 
 def named_expressions(dynamics: Dynamics) -> Evaluator:
@@ -87,7 +111,7 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
             curve = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])
         described = variable.units, variable.doc, variable.bounds
         series[variable.name] = Series(variable.role, curve, *described)
-    values = named_expressions(dynamics)(run.points)
+    values = run.values(named_expressions(dynamics))
     for k, (name, named) in enumerate(dynamics.expressions.items()):
         curve = curves.through(run.edges, curves.NODES, values[..., k])
         series[name] = Series("expression", curve, doc=named.doc)

@@ -8,14 +8,72 @@ import numpy as np
 
 from ...timeseries import curves
 from ..dae.dynamics import Dynamics
-from ..functions import Call, column
+from ..dae.graphs import clip_roots
+from ..dae.switches import Switches
+from ..functions import Call, Evaluator, Jacobian, column, finite
+
+
+class Equations:
+    """The reduced equations with their modes held, and with roots that end at zero.
+
+    The roots of the `watched` expressions count too.
+    """
+
+    def __init__(self, dynamics: Dynamics, switches: Switches, watched: ca.SX) -> None:
+        self.dynamics, self.switches, reduced = dynamics, switches, dynamics.reduced
+        parts = [dynamics.ode, dynamics.algebra[reduced.rows, :], watched]
+        self.exact = reduced(switches.held(column(parts)))
+        clipped, self.radicands = clip_roots(switches.inputs, self.exact)
+        self.count = len(reduced.carried)
+        self.residuals = clipped[: self.count, :]
+        if len(switches):
+            # A branch is followed a little past its switch, where it may not be defined.
+            written = clip_roots(dynamics.point, reduced(column(parts[:2])))[0]
+            defined = ca.fabs(self.residuals) < 1e300
+            self.residuals = ca.if_else(defined, self.residuals, written)
+
+
+class _Roots:
+    """Keeps the nodes of a piece where the roots are defined."""
+
+    def __init__(self, equations: Equations, tolerance: float) -> None:
+        inputs, self._reduced = equations.switches.inputs, equations.dynamics.reduced
+        self._radicands = Evaluator(inputs, equations.radicands)
+        self._jacobian = Jacobian(inputs, equations.radicands, self._reduced.carried)
+        self._exact, self._count = Evaluator(inputs, equations.exact), equations.count
+        self._slack = 100 * tolerance
+
+    def __call__(self, piece: np.ndarray, modes: np.ndarray, sizes: np.ndarray) -> bool:
+        """Undo what the integrator's error did to a radicand. Returns whether all is defined."""
+        carried, points = self._reduced.carried, np.hstack([piece, np.tile(modes, (len(piece), 1))])
+        for _ in range(5):
+            radicands = self._radicands(points)
+            if not (radicands < 0).any():
+                return True
+            undefined = np.isnan(self._exact(points))
+            gradients = finite(self._jacobian(points)) * sizes[carried]
+            lengths = np.linalg.norm(gradients, axis=-1)
+            slight = (radicands < 0) & (radicands > -self._slack * lengths)
+            slight &= undefined.any(axis=1, keepdims=True)
+            if not slight.any():
+                break
+            # A little further, so that rounding cannot leave it below zero.
+            reach = np.abs(gradients / sizes[carried] * points[:, None, carried]).sum(axis=-1)
+            steps = np.where(
+                slight, (1e-15 * reach - radicands) / np.maximum(lengths, 1e-100) ** 2, 0
+            )
+            points[:, carried] += np.einsum("nr,nry->ny", steps, gradients) * sizes[carried]
+            piece[:, carried] = points[:, carried]
+        return not undefined[:, : self._count].any()
 
 
 class Stepper:
     """Integrates a piece in a time from 0 to 1, with x and z divided by their sizes."""
 
-    def __init__(self, dynamics: Dynamics, tolerance: float) -> None:
-        self.dynamics = dynamics
+    def __init__(self, equations: Equations, tolerance: float) -> None:
+        self.dynamics = dynamics = equations.dynamics
+        self.tolerance = tolerance
+        self._roots = _Roots(equations, tolerance) if equations.radicands.numel() else None
         # How often a piece that fails is cut up. A rough run is a trial, and gives up sooner.
         self.depth = 6 if tolerance < 1e-7 else 2
         options: dict[str, Any] = {
@@ -31,7 +89,7 @@ class Stepper:
             counts = len(dynamics.states), len(dynamics.reduced.kept)
             options["abstolv"] = np.repeat([tolerance / 100, tolerance * 100], counts).tolist()
         times = curves.NODES.tolist()
-        function = ca.integrator("piece", solver, _problem(dynamics), 0.0, times, options)
+        function = ca.integrator("piece", solver, _problem(equations), 0.0, times, options)
         self._call = call = Call(function)
         self._given = {name: call.inputs[function.index_in(name)] for name in ("x0", "z0", "p")}
         self._found = [call.outputs[function.index_out(name)] for name in ("xf", "zf")]
@@ -43,13 +101,14 @@ class Stepper:
         polynomials = curves.coefficients(curves.NODES, inputs).reshape(len(points), -1)
         return np.hstack([polynomials, points[:, 0, dynamics.p.start :], np.diff(edges)[:, None]])
 
-    def __call__(self, piece: np.ndarray, arguments: np.ndarray, sizes: np.ndarray) -> str | None:
+    def __call__(
+        self, piece: np.ndarray, arguments: np.ndarray, modes: np.ndarray, sizes: np.ndarray
+    ) -> str | None:
         """Fill in x and z of a piece from its first row. Returns SUNDIALS's flag on failure."""
         x, reduced = self.dynamics.x, self.dynamics.reduced
         self._given["x0"][:] = piece[0, x] / sizes[x]
         self._given["z0"][:] = piece[0, reduced.kept] / sizes[reduced.kept]
-        self._given["p"][: len(arguments)] = arguments
-        self._given["p"][len(arguments) :] = sizes[reduced.carried]
+        np.concatenate([arguments, modes, sizes[reduced.carried]], out=self._given["p"])
         try:
             self._call()
         except RuntimeError as error:
@@ -60,14 +119,16 @@ class Stepper:
         values = np.hstack([found.reshape(len(piece), -1) for found in self._found])
         found = piece.copy()
         found[:, reduced.carried] = values * sizes[reduced.carried]
+        defined = not self._roots or self._roots(found, modes, sizes)
         reduced.fill(found)
-        if self._call.buffer.ret() or not np.isfinite(found).all():
+        if self._call.buffer.ret() or not defined or not np.isfinite(found).all():
             return "NaN"
         piece[:] = found
         return None
 
 
-def _problem(dynamics: Dynamics) -> dict[str, ca.SX]:
+def _problem(equations: Equations) -> dict[str, ca.SX]:
+    dynamics = equations.dynamics
     reduced, states = dynamics.reduced, len(dynamics.states)
     count = len(reduced.carried)
     share, width = ca.SX.sym("share"), ca.SX.sym("width")
@@ -77,12 +138,13 @@ def _problem(dynamics: Dynamics) -> dict[str, ca.SX]:
     given = curves.horner(ca.vertsplit(inputs), share).T
     point = column([scaled * sizes, given, constants[:-1], constants[-1] + share * width])
     used = dynamics.point[[*reduced.carried, *range(dynamics.z.stop, dynamics.t + 1)]]
-    ode, algebra = ca.substitute([reduced(dynamics.ode), reduced.algebra], [used], [point])
+    residuals = ca.substitute(equations.residuals, used, point)
+    ode, algebra = residuals[:states], residuals[states:, :]
     return {
         "t": share,
         "x": scaled[:states],
         "z": scaled[states:, :],
-        "p": column([ca.vec(inputs), constants, width, sizes]),
+        "p": column([ca.vec(inputs), constants, width, equations.switches.modes, sizes]),
         "ode": ca.cse(ode * width / sizes[:states]),
         "alg": ca.cse(algebra),
     }

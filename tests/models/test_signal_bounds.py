@@ -156,9 +156,9 @@ def test_a_free_initial_value_keeps_the_bounds_at_the_start():
 
 
 def test_faulty_signal_bounds_are_named():
-    with pytest.raises(ocp.ModelError, match="'u' leave no room at time 0.7"):
+    with pytest.raises(ocp.ModelError, match=r"'u' leave no room at time 0\.7"):
         ocp.solve(filling(STEP, lower=1))
-    with pytest.raises(ocp.ModelError, match="upper bound of u.*free horizon needs an upper"):
+    with pytest.raises(ocp.ModelError, match=r"upper bound of u.*free horizon needs an upper"):
         ocp.solve(filling(parabola, horizon=ocp.Free(1)))
     with pytest.raises(ocp.ModelError, match="bound of 'u' fails"):
         filling(lambda m, t: 1)
