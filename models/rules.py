@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from numbers import Real
@@ -27,6 +28,10 @@ _REMEDIES = {
     "uninitialized": "Use the variable itself in a rule, not pyo.value of it.",
     "for ^": "Write ** for a power.",
 }
+_USE_LOOKUP = (
+    "NumPy and SciPy interpolate only at numbers. Write table = ocp.Lookup(x, y), and call that "
+    "in the rule, as in table(m.T[t])."
+)
 
 
 @contextmanager
@@ -56,8 +61,18 @@ def explained(what: str) -> Iterator[None]:
         cause = " ".join(str(error).split())
         remedies = [remedy for text, remedy in _REMEDIES.items() if text in cause]
         remedy = remedies[0] if remedies else "Correct its rule."
+        remedy = _USE_LOOKUP if _interpolates(error) else remedy
         cause = cause.split(". ")[0].rstrip(".")
         raise ModelError(f"{what} fails with {type(error).__name__}: {cause}. {remedy}") from error
+
+
+def _interpolates(error: Exception) -> bool:
+    """Whether an error comes from NumPy's or SciPy's interpolation."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        module, function = frame.f_globals.get("__name__", ""), frame.f_code.co_name
+        if module.startswith("scipy.interpolate") or (module[:5], function) == ("numpy", "interp"):
+            return True
+    return False
 
 
 def call(rule: Callable, m: Any, index: tuple, what: str) -> Any:
