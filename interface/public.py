@@ -31,6 +31,7 @@ from .formulations.blocks import (
 )
 from .formulations.problem import OptimalControl
 from .models import library
+from .models.lookup import Lookup
 from .models.process import Process, clock
 from .models.roles import Algebraic, Control, Delay, Disturbance, Free, Parameter, State, Steady
 from .solvers.batch.compare import compare
@@ -77,6 +78,7 @@ __all__ = [
     "Law",
     "LinearMPC",
     "LinearModel",
+    "Lookup",
     "LoopRun",
     "MinimumTime",
     "ModelError",

@@ -26,6 +26,7 @@ class Trajectory:
 
     `derived` holds what can be sampled and plotted by name, but is shown only on request.
     `aliases` leads from other names, such as those of a flowsheet's ports, to those in use.
+    `remarks` are sentences on what needs a second look, such as a table read past its end.
     """
 
     series: Mapping[str, Series]
@@ -34,6 +35,7 @@ class Trajectory:
     parameters: Mapping[str, float] = field(default_factory=dict)
     derived: Mapping[str, Series] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()
 
     @property
     def final_time(self) -> float:
@@ -97,11 +99,14 @@ class Trajectory:
         last = [f"{name} = {self.sample(name, self.final_time):.6g}" for name in self.series]
         return [("final time", end), ("final values", names.listing(last))]
 
+    def _report(self) -> list[tuple[str, str]]:
+        return self._rows() + [("remark", remark) for remark in self.remarks]
+
     def __str__(self) -> str:
-        return display.aligned(self._rows())
+        return display.aligned(self._report())
 
     def _repr_html_(self) -> str:
-        return display.table(self._rows()) + display.picture(self.plot)
+        return display.table(self._report()) + display.picture(self.plot)
 
     def _values(self, name: str, at: np.ndarray) -> np.ndarray:
         if name in self.parameters:

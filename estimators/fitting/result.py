@@ -157,7 +157,8 @@ def make_fit(
         runs=trajectories,
         data=data,
         sources=[run.source for run in runs],
-        notes=notes(runs, values, bounds, spread),
+        notes=notes(runs, values, bounds, spread)
+        + [r for run in trajectories for r in run.remarks],
         doubts=doubts(runs, groups),
         status="optimal" if converged else "iteration_limit",
         evaluations=evaluations,

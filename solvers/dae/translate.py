@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import casadi as ca
@@ -15,11 +15,13 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from ...models.expressions import operator_name, walk
+from ...models.lookup import LookupExpression, TableName
 from ...models.process import Process
 from ...models.structure import Structure, Variable
 from ...timeseries.errors import ModelError
 from ..functions import column
 from .dynamics import ORDER, Dynamics, NamedExpression
+from .lookups import TableUse, interpolate
 from .reduced import solve_linear
 
 # The inverse of a larger mass matrix would make collocation's equations too dense.
@@ -50,6 +52,8 @@ _OPERATORS: dict[str, Callable] = {
 
 def operation(name: str, what: str) -> Callable:
     """CasADi's counterpart of an operator. `what` names the operator's user in errors."""
+    if isinstance(name, TableName):
+        return partial(interpolate, name.table)
     if name not in _OPERATORS:
         raise ModelError(
             f"{what} uses {name}, which cannot be differentiated here. "
@@ -80,6 +84,7 @@ class Translator:
         symbols[id(structure.first[id(structure.time)])] = ca.SX(0)
         self._opens = lambda node: id(node) not in structure.atoms
         self._seen: dict = {}  # what is translated so far
+        self._has_tables = False
         implicit, equations = self._invert_masses(*self._solve_for_derivatives())
         rates = {name: symbols[id(rate)] for name, rate in structure.derivatives.items()}
         for offset in [variable for variable in references if variable.role == "offset"]:
@@ -97,6 +102,7 @@ class Translator:
             aliases=structure.aliases,
             time_units=structure.time_units,
         )
+        self.dynamics = replace(self.dynamics, lookups=self._own_lookups())
         self.dynamics.reduced  # noqa: B018  (refuses equations that do not pair off)
 
     def __call__(self, expression: Any, name: str) -> ca.SX:
@@ -104,7 +110,37 @@ class Translator:
         self._name = name
         return walk(expression, self._leaf, self._operation, self._opens, self._seen)
 
+    def lookups(self, expression: Any, name: str, when: slice = slice(None)) -> list[TableUse]:
+        """The tables in a translated expression, which holds at the points `when` of a run."""
+
+        def gather(node: Any, operands: list[dict]) -> dict[int, tuple[Any, ca.SX]]:
+            guards = [ca.SX(1)] * len(operands)
+            if operator_name(node) == "Expr_if" and any(operands):
+                guards[1:] = self(node.args[0], name), ca.logic_not(self(node.args[0], name))
+            found = {id(node): (node, ca.SX(1))} if isinstance(node, LookupExpression) else {}
+            for guard, operand in zip(guards, operands, strict=True):
+                for key, (call, active) in operand.items():
+                    elsewhere = found[key][1] if key in found else 0
+                    found[key] = call, ca.logic_or(elsewhere, ca.logic_and(guard, active))
+            return found
+
+        calls = walk(expression, lambda _: {}, gather, self._opens) if self._has_tables else {}
+        return [
+            TableUse(call.table, column([self(x, name) for x in call.args]), active, name, when)
+            for call, active in calls.values()
+        ]
+
+    def _own_lookups(self) -> tuple[TableUse, ...]:
+        structure, named = self.structure, self.dynamics.expressions
+        sound = {n: data for n, data in structure.expressions.items() if not named[n].fault}
+        parts = [*sound.items(), *structure.equations.items()]
+        found = [use for name, data in parts for use in self.lookups(data.expr, name)]
+        for name, equation, _ in structure.starts:
+            found += self.lookups(equation, name, slice(1))
+        return tuple(found)
+
     def _operation(self, node: Any, operands: list[ca.SX]) -> ca.SX:
+        self._has_tables |= isinstance(node, LookupExpression)
         return operation(operator_name(node), f"'{self._name}'")(*operands)
 
     def _residual(self, equation: Any, name: str) -> ca.SX:

@@ -2,16 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ...formulations.terms import bound_name
 from ...timeseries.bounds import as_curves, varies
 from ...timeseries.trajectory import Trajectory
 from ..dae.dynamics import Dynamics
+from ..dae.lookups import remarks_on_tables
 
 
 def with_remarks(
-    trajectory: Trajectory, dynamics: Dynamics, inputs: list, points: object
+    trajectory: Trajectory, dynamics: Dynamics, inputs: list, points: np.ndarray
 ) -> Trajectory:
-    """The trajectory with the bounds that vary in time.
+    """The trajectory with the bounds that vary in time, and remarks on the tables that it left.
 
     `inputs` and `points` are those of the run behind it.
     """
@@ -24,4 +27,4 @@ def with_remarks(
                     sides[k] = inputs[entry - dynamics.u.start]
             bounds = as_curves((sides[0], sides[1]), trajectory.final_time, f"'{name}'")
             series[name] = replace(series[name], bounds=bounds)
-    return replace(trajectory, series=series)
+    return replace(trajectory, series=series, remarks=remarks_on_tables(dynamics, points))
