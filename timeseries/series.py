@@ -15,6 +15,7 @@ class Series:
     """One quantity over time, with what a table or a plot says about it.
 
     Each of the `bounds` is a number, or a curve where it was given as a signal.
+    The first series of a trajectory holds the `remarks` on the whole.
     """
 
     role: str
@@ -22,3 +23,4 @@ class Series:
     units: str = ""
     doc: str = ""
     bounds: Bounds = (-math.inf, math.inf)
+    remarks: tuple[str, ...] = ()

@@ -26,7 +26,6 @@ class Trajectory:
 
     `derived` holds what can be sampled and plotted by name, but is shown only on request.
     `aliases` leads from other names, such as those of a flowsheet's ports, to those in use.
-    `remarks` are sentences on what needs a second look, such as a table read past its end.
     """
 
     series: Mapping[str, Series]
@@ -35,7 +34,6 @@ class Trajectory:
     parameters: Mapping[str, float] = field(default_factory=dict)
     derived: Mapping[str, Series] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
-    remarks: tuple[str, ...] = ()
 
     @property
     def final_time(self) -> float:
@@ -46,6 +44,11 @@ class Trajectory:
     def names(self) -> list[str]:
         """The names of all that varies in time."""
         return list(self.series)
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """Sentences on what needs a second look, such as a table that was read past its end."""
+        return tuple(remark for each in self.series.values() for remark in each.remarks)
 
     def sample(self, name: Any, times: ArrayLike | None = None) -> Any:
         """Values at a time or at many; by default at `self.times`.

@@ -27,4 +27,6 @@ def with_remarks(
                     sides[k] = inputs[entry - dynamics.u.start]
             bounds = as_curves((sides[0], sides[1]), trajectory.final_time, f"'{name}'")
             series[name] = replace(series[name], bounds=bounds)
-    return replace(trajectory, series=series, remarks=remarks_on_tables(dynamics, points))
+    first = next(iter(series))
+    series[first] = replace(series[first], remarks=remarks_on_tables(dynamics, points))
+    return replace(trajectory, series=series)
