@@ -4,7 +4,7 @@ import numpy as np
 
 from ...timeseries import curves
 from ..problem.answer import cost_shares
-from ..problem.check import THRESHOLD, Check, excesses, restarted_run, state_errors
+from ..problem.check import THRESHOLD, Check, excesses, mistimed, restarted_run, state_errors
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scales
 from .segment import Iterate
@@ -108,7 +108,7 @@ def _element_errors(problem: ContinuousOcp, iterate: Iterate, scales: Scales) ->
         return found
     np.maximum.at(found[0], element, state_errors(problem, answer, scales, run).max(axis=(1, 2)))
     violations = (excesses(problem, run) / scales.constraints).max(axis=(1, 2), initial=0)
-    np.maximum.at(found[1], element, violations)
+    np.maximum.at(found[1], element, np.where(mistimed(answer, run), 0.0, violations))
     simulated = np.bincount(element, cost_shares(problem, run, answer.samples).sum(axis=1))
     claimed = element_costs(problem, iterate.mesh, iterate.points).sum(axis=1)
     found[0] += np.abs(simulated - claimed) / scales.objective

@@ -8,13 +8,14 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
-from ..functions import Evaluator, column, operations
+from ..functions import Evaluator, column, finite, operations
 from .graphs import apply_operation, replay
 
 _COMPARISONS = {
@@ -55,6 +56,7 @@ class Switches:
     """The switches of some expressions of `point`. With `kinks`, abs, min and max count too.
 
     `modes` are symbols and `functions` the switching functions, which may use earlier modes.
+    `written` are the conditions themselves.
     A switch that is `whole` stands for a floor, and the others for a comparison.
     """
 
@@ -68,6 +70,7 @@ class Switches:
         self._learning, found = False, list(self._switches.values())
         self.modes = column([each.mode for each in found])
         self.functions = column([each.function for each in found])
+        self.written = column([each.written for each in found])
         self.inputs = column([point, self.modes])
         self.whole = np.array([each.whole for each in found], dtype=bool)
         # The mode where a function is zero: that of a side, if nothing tells the two apart.
@@ -91,6 +94,11 @@ class Switches:
         if plain not in self._evaluators:
             self._evaluators[plain] = Evaluator(self.inputs, self.held(plain.expressions))
         return self._evaluators[plain]
+
+    @cached_property
+    def evaluate(self) -> Evaluator:
+        """Evaluates the switching functions, at points that are followed by their modes."""
+        return Evaluator(self.inputs, self.functions)
 
     def modes_at(self, values: np.ndarray) -> np.ndarray:
         """The modes that go with values of the switching functions."""
@@ -191,6 +199,24 @@ class Modes:
         """The points at the nodes of the pieces, each followed by its modes."""
         shape = (*points.shape[:2], len(self.switches))
         return np.concatenate([points, np.broadcast_to(self.values[:, None], shape)], axis=-1)
+
+    def instants(self, points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The modes that hold only at an edge of the pieces, as `t == 1` or `t >= end` does.
+
+        Only the switches `among` count. Returns an index into the flattened nodes for each such
+        edge, and the modes there.
+        """
+        switches, (count, nodes) = self.switches, points.shape[:2]
+        at = np.append(nodes * np.arange(count), count * nodes - 1)
+        values = switches.evaluate(self.beside(points)).reshape(count * nodes, -1)
+        levels = np.where(switches.whole, np.round(values[at]), 0.0)
+        with np.errstate(invalid="ignore"):
+            on = np.abs(values[at] - levels) <= 1e-12 * np.abs(finite(values)).max(axis=0)
+        after, before = self.values[at // nodes], self.values[(at // nodes - 1).clip(0)]
+        before[-1] = after[-1]
+        modes = np.where(on & among, np.where(switches.whole, levels, switches.at_zero), after)
+        own = np.all([np.any((modes != side) & on & among, axis=1) for side in (before, after)], 0)
+        return at[own], modes[own]
 
     def over(self, pieces: np.ndarray) -> "Modes":
         """The modes on finer pieces, each of which lies in one of these."""

@@ -41,11 +41,12 @@ def moves(problem: ContinuousOcp, answer: Answer, control: str) -> tuple[np.ndar
 def cost_shares(problem: ContinuousOcp, run: Run, samples: np.ndarray) -> np.ndarray:
     """What each piece of a run adds to each of the problem's costs."""
     values = problem.evaluate_costs(run.points)
+    held = run.values(problem.evaluate_costs) if run.modes else values
     shares = np.zeros((len(values), len(problem.costs)))
     ends = np.searchsorted(run.edges[1:], samples - 2 * curves.COINCIDENT * run.edges[-1])
     for k, cost in enumerate(problem.costs):
         if cost.over == "integral":
-            shares[:, k] = run.integrals(values[..., k])
+            shares[:, k] = run.integrals(held[..., k])
         else:
             at = ends if cost.over == "samples" else -1
             shares[at, k] = values[at, -1, k]

@@ -16,6 +16,8 @@ THRESHOLD = 1e-3
 # A plant counts as unstable if a relative change this small moves a state past the threshold.
 _NUDGE = 1e-7
 _ROUNDING = 1e-11
+# The share of the horizon by which a switch may come early or late.
+_BRIEF = 1e-4
 _DENSE = np.linspace(0, 1, 33)
 _TO_DENSE = curves.lagrange(curves.NODES, _DENSE)
 
@@ -95,26 +97,61 @@ def state_errors(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Ru
     """The relative error of each state and algebraic, at each node of each piece of the run."""
     count = len(problem.dynamics.states) + len(problem.with_role("algebraic"))
     claimed = answer.run.at(run.edges, curves.NODES)
-    return np.abs(claimed - run.points)[..., :count] / scales.spreads[:count]
+    errors = np.abs(claimed - run.points)[..., :count] / scales.spreads[:count]
+    errors[mistimed(answer, run), :, problem.dynamics.x.stop :] = 0.0
+    return errors
 
 
 def excesses(problem: ContinuousOcp, run: Run) -> np.ndarray:
     """How far each constraint is exceeded at even times within each piece; zero unless a path's."""
-    values = _TO_DENSE @ problem.evaluate_constraints(run.points)
+    evaluate, bounds = problem.evaluate_constraints, problem.constraint_bounds
+    found = _excess(_TO_DENSE @ run.values(evaluate), *bounds)
+    if run.modes:
+        nodes, modes = run.modes.instants(run.points, problem.scheduled)
+        values = run.modes.switches.evaluator(evaluate)(np.hstack([run.flat[nodes], modes]))
+        piece, node = np.divmod(nodes, len(curves.NODES))
+        np.maximum.at(found, (piece, -np.sign(node)), _excess(values, *bounds))
     path = np.array([each.over == "path" for each in problem.all_constraints], dtype=bool)
-    return np.where(path, _excess(values, *problem.constraint_bounds), 0.0)
+    return np.where(path, found, 0.0)
+
+
+def mistimed(answer: Answer, run: Run) -> np.ndarray:
+    """The pieces of a run between one of its switches and the answer's time for it, if brief.
+
+    No method hits a switch's time exactly, and in between all that jumps with it is far off.
+    """
+    claimed = answer.run
+    if not run.modes or not claimed.modes:
+        return np.zeros(len(run.points), dtype=bool)
+    near = np.maximum(*(curves.distance(run.edges, _switch_times(each)) for each in (run, claimed)))
+    return other_modes(answer, run) & (np.maximum(near[1:], near[:-1]) < _BRIEF * run.edges[-1])
+
+
+def other_modes(answer: Answer, run: Run) -> np.ndarray:
+    """The pieces of a run in which a mode is not the answer's."""
+    if not run.modes or not answer.run.modes:
+        return np.zeros(len(run.points), dtype=bool)
+    claimed = answer.run.modes.values[curves.locate(answer.run.edges, run.edges)]
+    return np.any(np.abs(claimed - run.modes.values) > 0, axis=1)
+
+
+def _switch_times(run: Run) -> np.ndarray:
+    """When a run's modes change, and its ends, where a switch may fall on either side."""
+    changes = np.any(np.abs(np.diff(run.modes.values, axis=0)) > 0, axis=1) if run.modes else []
+    return run.edges[np.concatenate([[True], changes, [True]]).astype(bool)]
 
 
 def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> list[Violation]:
     """The constraints that a run breaks, the worst first."""
-    values, path = problem.evaluate_constraints(run.points), excesses(problem, run)
+    values, path = run.values(problem.evaluate_constraints), excesses(problem, run)
+    path[mistimed(answer, run)] = 0.0
     times, found = curves.grid(run.edges, _DENSE).ravel(), []
     for k, constraint in enumerate(problem.all_constraints):
         time: float | None = float(run.edges[-1])
         if constraint.over == "path":
             amount, time = path[..., k].max(), float(times[path[..., k].argmax()])
         elif constraint.over == "final":
-            amount = _excess(values[-1, -1, k], *constraint.bounds)
+            amount = _excess(problem.evaluate_constraints(run.flat[-1])[k], *constraint.bounds)
         else:
             total, time = run.integrals(values[..., k]).sum(), None
             amount = _excess(total, *constraint.bounds)

@@ -101,8 +101,19 @@ class ContinuousOcp(Formulation):
     @cached_property
     def integrator(self) -> Integrator:
         """Simulates the dynamics, and resolves the terms over time as finely as the states."""
-        watched = bodies(self.costs, "integral"), bodies(self.constraints, "path", "integral")
-        return Integrator(self.dynamics, column(watched))
+        terms: list[Cost | Constraint] = [*self.costs, *self.constraints]
+        watched = [term for term in terms if term.over in ("integral", "path")]
+        return Integrator(self.dynamics, bodies(watched), [term.name for term in watched])
+
+    @cached_property
+    def scheduled(self) -> np.ndarray:
+        """Which of the integrator's switches depend on nothing but time and what is given."""
+        dynamics, switches = self.dynamics, self.integrator.switches
+        chosen = [*range(dynamics.u.stop), *range(dynamics.d.start, dynamics.d.stop)]
+        chosen += [k for k, p in enumerate(dynamics.parameters, dynamics.p.start) if p.free]
+        chosen += [k for k, x in enumerate(dynamics.states, dynamics.x0.start) if x.free]
+        functions = dynamics.reduced(switches.written)
+        return ~np.array(ca.which_depends(functions, dynamics.point[chosen], 1, True), dtype=bool)
 
     def simulation_inputs(
         self, end: float, controls: list[PPoly], constants: np.ndarray, start: np.ndarray
