@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from ...models.declare import is_steady
 from ...models.roles import Free, middle
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.dae.points import by_name, first_point, inputs_by_name
-from ...solvers.functions import Evaluator
+from ...solvers.functions import Evaluator, has_kinks
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, SimulationInputs
 from ...solvers.simulation.sensitivities import ForwardSensitivities
@@ -35,9 +35,14 @@ class Simulator:
         self.places = [dynamics.index[name] for name in fitted]
         self.by = [*self.places, *range(dynamics.x0.start, dynamics.x0.stop)]
         outputs = dynamics.named(measured)
-        self.outputs = Evaluator(dynamics.point, outputs)
-        self.integrator = Integrator(dynamics, outputs)
-        self.sensitivities = ForwardSensitivities(dynamics, self.by, outputs)
+        # The result shows all the named expressions, so their switches need edges too.
+        others = [n for n, each in dynamics.expressions.items() if not each.fault]
+        others = [n for n in others if has_kinks(dynamics.point, dynamics.named([n]))]
+        watched = list(dict.fromkeys([*measured, *others]))
+        self.integrator = Integrator(dynamics, dynamics.named(watched), watched)
+        switches = self.integrator.switches
+        self.outputs = Evaluator(switches.inputs, switches.held(outputs))
+        self.sensitivities = ForwardSensitivities(dynamics, self.by, outputs, switches)
 
 
 class Experiment:
@@ -157,7 +162,7 @@ class Experiment:
         if run.failure:
             raise SolveError(f"{self.source} cannot be simulated. {run.failure}")
         self.run = run
-        self.errors = self._at_the_rows(self.simulator.outputs(run.points)) - self.values
+        self.errors = self._observe(self.simulator.outputs) - self.values
         return self.errors
 
     def jacobian(self) -> np.ndarray:
@@ -170,11 +175,30 @@ class Experiment:
             start[self._steady.states] = 0.0
             start += jacobian[:, simulator.by] + jacobian[:, :count] @ start
         chosen = [*range(len(simulator.places)), *(len(simulator.places) + k for k in self.free)]
-        return self._at_the_rows(simulator.sensitivities.along(self.run, start)[..., chosen])
+        sensitivities = simulator.sensitivities
 
-    def _at_the_rows(self, values: np.ndarray) -> np.ndarray:
+        def outputs(points: np.ndarray, states: np.ndarray) -> np.ndarray:
+            found = sensitivities.jacobians(points)[1]
+            return found[..., :count] @ states + found[..., count:][..., chosen]
+
+        return self._observe(outputs, sensitivities.along(self.run, start)[..., chosen])
+
+    def _observe(self, function: Callable, *more: np.ndarray) -> np.ndarray:
+        """At each row, a function of the points with their modes and of `more` at the nodes."""
         assert self.run is not None
-        return curves.through(self.run.edges, curves.NODES, values)(self.times + 1e-12 * self.end)
+        run, times = self.run, self.times + 1e-12 * self.end
+
+        def at_the_rows(values: np.ndarray) -> np.ndarray:
+            return curves.through(run.edges, curves.NODES, values)(times)
+
+        found = at_the_rows(function(run.with_modes, *more))
+        if run.modes:  # a row may fall on a switch, and belong to its earlier side
+            points = at_the_rows(run.with_modes)
+            points[:, self.dynamics.t] = self.times
+            written = self.simulator.integrator.as_written(points, self._sizes)
+            own = np.any(np.abs(written - points) > 0, axis=1)
+            found[own] = function(written[own], *(at_the_rows(each)[own] for each in more))
+        return found
 
 
 def _in_the_models_units(table: pd.DataFrame, dynamics: Dynamics) -> pd.DataFrame:

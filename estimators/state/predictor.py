@@ -42,11 +42,11 @@ class Predictor(Estimator):
         t, model = number(t, "The time of a step"), self._model
         with threads.exclusive:
             if self._point is None:
-                self._point = model.start(t, inputs)
+                point = model.start(t, inputs)
             else:
-                span = model.span(self._point, t, inputs)
-                self._point = model.simulate(self._point, span).flat[-1]
-            return model.report(self._point)
+                point = model.last(model.simulate(self._point, model.span(self._point, t, inputs)))
+            self._point = point[: model.dynamics.t + 1]
+            return model.report(point)
 
     def ahead(self, t: float, inputs: Mapping) -> dict[str, float]:
         """What `step` would return, without taking that step."""

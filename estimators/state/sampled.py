@@ -13,7 +13,7 @@ from ...solvers.dae.translate import Translator
 from ...solvers.functions import Evaluator, column, finite
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, named_expressions
-from ...solvers.simulation.sensitivities import ForwardSensitivities
+from ...solvers.simulation.sensitivities import ForwardSensitivities, Jacobians
 from ...solvers.simulation.simulate import starting_point
 from ...timeseries import curves, names
 from ...timeseries.errors import ModelError, SolveError, number
@@ -61,10 +61,11 @@ class Sampled:
 
     def watch(self, outputs: Sequence[str]) -> None:
         """Choose the variables and named expressions that `observe` gives."""
-        expressions = self.dynamics.named(outputs)
-        self._outputs = Evaluator(self.dynamics.point, expressions)
-        constants = self.places[self.dynamics.x.stop :].tolist()
-        self._sensitivities = ForwardSensitivities(self.dynamics, constants, expressions)
+        dynamics, expressions = self.dynamics, self.dynamics.named(outputs)
+        self._outputs = Evaluator(dynamics.point, expressions)
+        constants, switches = self.places[dynamics.x.stop :].tolist(), self._integrator.switches
+        self._jacobians = Jacobians(dynamics, constants, expressions, None)
+        self._sensitivities = ForwardSensitivities(dynamics, constants, column([]), switches)
 
     def start(self, t: float, inputs: Mapping) -> np.ndarray:
         """The point of the first step."""
@@ -85,7 +86,7 @@ class Sampled:
         return float(1 / np.median(rates[rates > 0])) if rates.any() else 1.0
 
     def _state_jacobian(self, point: np.ndarray) -> np.ndarray:
-        rates = self._sensitivities.jacobians(point)[0][:, self.dynamics.x]
+        rates = self._jacobians(point)[0][:, self.dynamics.x]
         return finite(rates)
 
     def _read(self, t: float, inputs: Mapping, needed: Sequence[str]) -> dict[str, float]:
@@ -131,7 +132,7 @@ class Sampled:
         Also the mean Jacobian of the unknowns' rates, times the span's length.
         """
         run, size, count = self.simulate(point, span), len(self.places), self.dynamics.x.stop
-        rates = self._sensitivities.jacobians(run.points)[0]
+        rates = self._sensitivities.rates(run)
         transition, growth = np.eye(size), np.zeros((size, size))
         for piece in self._sensitivities.transitions(run, rates):
             transition[:count] = piece[-1] @ transition
@@ -151,11 +152,20 @@ class Sampled:
 
     def observe(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The watched outputs, and their derivatives by the unknowns."""
-        return self._outputs(point), self._sensitivities.jacobians(point)[1]
+        return self._outputs(point), self._jacobians(point)[1]
+
+    def last(self, run: Run) -> np.ndarray:
+        """The point at the end of a run, followed by its modes."""
+        return self._integrator.as_written(run.with_modes[-1, -1:], self.sizes)[0]
 
     def report(self, point: np.ndarray) -> Readings:
-        """States, algebraics, what is estimated and the named expressions, by name."""
-        index, values = self.dynamics.index, point.tolist()
+        """States, algebraics, what is estimated and the named expressions, by name.
+
+        The point's modes count, if they follow it.
+        """
+        index, values, named = self.dynamics.index, point.tolist(), self._named
+        if len(point) > self.dynamics.t + 1:
+            named = self._integrator.switches.evaluator(named)
         found = Readings({name: values[index[name]] for name in self._shown + self.estimated})
-        found |= zip(self.dynamics.expressions, self._named(point).tolist(), strict=True)
+        found |= zip(self.dynamics.expressions, named(point).tolist(), strict=True)
         return found

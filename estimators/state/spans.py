@@ -26,7 +26,9 @@ class Span(SimulationInputs):
             return self.known.copy()
         since = self.cuts[0]
         curve = curves.through(self.cuts - since, curves.NODES, self.known)
-        return curves.inside(curve, edges - since, curves.NODES)
+        points = curves.inside(curve, edges - since, curves.NODES)
+        points[..., dynamics.t] = curves.grid(edges, curves.NODES)
+        return points
 
 
 def span_from(

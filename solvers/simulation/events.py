@@ -10,10 +10,12 @@ from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
 
 from ...timeseries import curves
+from ...timeseries.errors import ModelError
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations
+from ..dae.sizes import Sizes
 from ..dae.switches import Switches
-from ..functions import Evaluator, column, finite
+from ..functions import Evaluator, Jacobian, column, finite
 
 _ROUNDING = 1e-13
 _NODES = 2 * curves.NODES - 1
@@ -21,6 +23,8 @@ _SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, curves.DEGREE))
 # The most switches that a run may have at its present pace: on its states, and on time or inputs.
 _MOST = (20_000, 2_000_000)
 _RECENT = 200
+# A steady state is known to about this share of its size.
+_NEAR = 1e-7
 
 
 class ChatterError(Exception):
@@ -52,9 +56,55 @@ class Locator:
         values, noise = np.hsplit(self._evaluate(np.hstack([points, given])), 2)
         return values, np.median(finite(noise), axis=0)
 
+    def within(self, point: np.ndarray, modes: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """A point that rests on a switch, with its states moved to the side that the modes say."""
+        switches, x, at = self.switches, self.dynamics.x, np.append(point, modes)
+        gradients = Jacobian(switches.inputs, switches.functions, range(x.stop))(at) * sizes[x]
+        lower, upper = switches.regions(modes)
+        for margin in 10.0 ** np.arange(-17, -9):
+            values = switches.evaluate(at)
+            wrong = np.abs(switches.modes_at(values) - modes) > 0
+            inwards = np.where(values <= lower, margin, -margin) * np.abs(gradients).sum(axis=1)
+            gaps = finite(values.clip(lower, upper) - values + inwards)[wrong]
+            at[x] += sizes[x] * (np.linalg.pinv(finite(gradients[wrong])) @ gaps)
+        return at[: len(point)]
+
     def describe(self, k: int) -> str:
         """A switch in the user's words."""
         return self.switches.describe(k, [*equations(self.dynamics), *self._named])
+
+
+def refuse_switch(dynamics: Dynamics, point: np.ndarray, named: list[tuple[str, ca.SX]]) -> None:
+    """Raise `ModelError` if the equations or `named` expressions have no derivative at a point.
+
+    That is so on a switch whose sides differ, unless bounds rule out the other side.
+    """
+    rows = column([row for _, row in [*equations(dynamics), *named]])
+    switches, varying = Switches(dynamics.point, rows), slice(dynamics.w.stop)
+    if not len(switches):
+        return
+    at = np.append(point, np.zeros(len(switches)))
+    for _ in range(len(switches)):  # a function may use the modes before it
+        at[len(point) :] = switches.modes_at(switches.evaluate(at))
+    rows, sizes = switches.held(rows), Sizes(dynamics)(point[None], 1.0)[varying]
+    values, jacobian = Evaluator(switches.inputs, rows), Jacobian(switches.inputs, rows)
+    gradients = finite(Jacobian(switches.inputs, switches.functions)(at))[:, varying] * sizes
+    lower, upper = np.transpose([v.bounds_at(0.0) for v in dynamics.variables[varying]])
+    room = np.array([point[varying] - lower, upper - point[varying]])
+    free = np.abs(room) > _NEAR * sizes
+    for k, (value, gradient) in enumerate(zip(switches.evaluate(at), gradients, strict=True)):
+        for side in (-1, 1):
+            reach = _NEAR * np.abs(gradient) @ np.where(side * gradient > 0, free[1], free[0])
+            other, mode = at.copy(), switches.modes_at(np.full(len(switches), value + side * reach))
+            other[len(point) + k] = mode[k]
+            both = np.array([at, other])
+            terms = np.dstack([values(both), jacobian(both)[..., varying] * sizes])
+            allowed = 100 * _NEAR * np.abs(finite(terms)).sum(axis=(0, 2))[:, None]
+            if reach and not np.all(np.ptp(terms, axis=0) <= allowed):
+                raise ModelError(
+                    f"The point is on the switch {Locator(dynamics, switches, named).describe(k)}, "
+                    "whose sides have different linear models. Linearise about a point on one side."
+                )
 
 
 class Verdict(NamedTuple):

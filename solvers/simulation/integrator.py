@@ -139,6 +139,39 @@ class Integrator:
         events = Events(self.locator, run.edges, tolerance, None)
         return Retrace(self.dynamics, run, sizes, events).run(run.edges, {})
 
+    def resample(self, run: Run, sizes: np.ndarray) -> Run:
+        """A run that is known, in pieces that are short enough to describe what is watched."""
+        most = 50_000 + 10 * len(run.points)
+        for _ in range(13):
+            cut = self._pulses.unresolved(run.with_modes) | self._unresolved(run, sizes)
+            if not cut.any() or len(cut) + 3 * cut.sum() > most:
+                break
+            edges = curves.subdivide(run.edges, np.where(cut, 4, 1))
+            modes = run.modes and run.modes.over(curves.locate(run.edges, edges))
+            run = replace(run, edges=edges, points=run.at(edges, curves.NODES), modes=modes)
+        return run
+
+    def as_written(self, points: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Points of a run with their modes, where each stands for one instant.
+
+        At the very time of a switch, `t <= 5` and `t < 5` differ, though their runs do not.
+        A switch on the states keeps its mode, as rounding hides the side of one that rests on it.
+        """
+        if not self.locator:
+            return points
+        points, first, switches = points.copy(), self.dynamics.t + 1, self.switches
+        seen, on_states = switches.evaluate(points), self.locator.on_states
+        gaps = np.abs(switches.modes_at(seen) - points[:, first:])
+        for k in np.flatnonzero(np.any(gaps[:, ~on_states] > 0, axis=1)):
+            point, modes = np.split(points[k], [first])
+            solved = self.solve_algebraics(point, sizes[-1], sizes)
+            point[:] = point if solved is None else solved
+            for _ in range(len(switches)):  # a function may use the modes before it
+                (values,), noise = self.locator(point[None], modes, 100 * TOLERANCE * sizes)
+                anew = ~on_states | ~(np.abs(values - seen[k]) <= noise)
+                modes[anew] = switches.modes_at(values)[anew]
+        return points
+
     def _find_sizes(
         self, stepper: Stepper, scenario: SimulationInputs, pieces: int
     ) -> tuple[_Task, Run]:
@@ -189,7 +222,7 @@ class Integrator:
         """
         most, end = 50_000 + 10 * len(run.points), task.scenario.end
         while run.points.size and (fully or (self._timed and self._pulses)):
-            cut = self._pulses.unresolved(run.modes.beside(run.points) if run.modes else run.points)
+            cut = self._pulses.unresolved(run.with_modes)
             if fully:
                 cut |= self._unresolved(run, task.sizes)
             cut &= np.diff(run.edges) > 1e-8 * (run.edges[-1] - run.edges[0]) + 1e-13 * end

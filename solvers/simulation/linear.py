@@ -21,7 +21,8 @@ from ..dae.points import by_name
 from ..dae.sizes import Sizes
 from ..dae.translate import read_dynamics
 from ..functions import Evaluator
-from .sensitivities import ForwardSensitivities
+from .events import refuse_switch
+from .sensitivities import Jacobians
 from .simulate import starting_point
 
 _ROUNDING = 1e-10
@@ -136,7 +137,8 @@ def linearize(
 ) -> LinearModel:
     """The process about its initial state and inputs, or about values `at`, such as a steady state.
 
-    `outputs` are variables or named expressions; by default the states.
+    `outputs` are variables or named expressions; by default the states. Raises `ModelError` at
+    a point on a switch whose two sides have different linear models.
     """
     with threads.exclusive:
         dynamics = read_dynamics(process)
@@ -165,8 +167,9 @@ def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> Linear
     known = [*dynamics.declared, *dynamics.expressions]
     shown = names.several(states if outputs is None else outputs, known, "output", dynamics.aliases)
     inputs, observed = range(dynamics.u.start, dynamics.w.stop), dynamics.named(shown)
+    refuse_switch(dynamics, point, [(f"'{name}'", observed[k]) for k, name in enumerate(shown)])
     with _designing("Linearise about another point"):
-        found = ForwardSensitivities(dynamics, inputs, observed).jacobians(point)
+        found = Jacobians(dynamics, inputs, observed, None)(point)
         jacobians = map(np.asarray_chkfinite, found)
         cuts = np.cumsum([len(states), len(controls)])
         (A, B, F), (C, D, G) = (np.hsplit(each, cuts) for each in jacobians)

@@ -65,6 +65,11 @@ class Run:
         """The points in order of time, one to a row."""
         return self.points.reshape(-1, self.points.shape[-1])
 
+    @property
+    def with_modes(self) -> np.ndarray:
+        """The points, each followed by its modes."""
+        return self.modes.beside(self.points) if self.modes else self.points
+
     def values(self, evaluator: Evaluator) -> np.ndarray:
         """Expressions at the nodes. At a switch, each side sees its own mode."""
         return evaluate(evaluator, self.points, self.modes)

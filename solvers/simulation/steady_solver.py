@@ -49,6 +49,7 @@ class SteadyStateSolver:
         residuals = ca.substitute(residuals, dynamics.point, dynamics.point[self.same.tolist()])
         self.find = RootFinder(dynamics, self.integrator.sizes, residuals, self.unknown)
         self._jacobian = Jacobian(dynamics.point, residuals)
+        self._chatter: str | None = None  # what stopped the last simulation, if a switch did
 
     def solve(self, point: np.ndarray) -> np.ndarray:
         """Newton's method; or a simulation first, if that fails or the state is not unique."""
@@ -109,10 +110,13 @@ class SteadyStateSolver:
             inputs = [curves.constant(v, length) for v in point[dynamics.u.start : dynamics.w.stop]]
             scenario = SimulationInputs(length, inputs, point[dynamics.p], point[: dynamics.z.stop])
             run = self.integrator.sketch(scenario, 4)
+            self._chatter = run.failure if "chatters" in str(run.failure) else None
             if run.failure:
                 return None
             point = np.append(run.flat[-1, :-1], 0.0)
             sizes = np.maximum(sizes, self.integrator.sizes(run.flat, end))
+            if run.modes and self.integrator.locator:
+                point = self.integrator.locator.within(point, run.modes.values[-1], sizes)
             if np.all(rates.errors(point, sizes) < 1e-9):
                 reached = point[self.unknown]
                 point[self.unknown] = np.clip(reached, *self.find.bounds)
@@ -148,6 +152,8 @@ class SteadyStateSolver:
                 f"No initial state meets {names.listing([repr(name) for name in self.starts])}. "
                 "Check those conditions, and give the variables values near the solution."
             )
+        if self._chatter:
+            return f"No steady state was found. {self._chatter}"
         count = len(self.resting)
         errors = self.find.errors(point, self.integrator.sizes(point[None], end))[:count]
         stuck = ~finite(self._jacobian(point))[:count, self.unknown].any(axis=1)
