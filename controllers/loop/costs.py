@@ -19,7 +19,7 @@ from .record import LoopRun
 
 def squared_error(run: LoopRun) -> float:
     """The integral of the squared errors from the set points."""
-    edges, total = run.times, 0.0
+    edges, total = _edges(run), 0.0
     for name in run.tracked:
         pair = run.series[name], run.derived[f"setpoint.{name}"]
         values, aims = (curves.inside(each.curve, edges, curves.NODES) for each in pair)
@@ -35,7 +35,7 @@ def problem_cost(written: OptimalControl, dt: float, run: LoopRun) -> float:
         problem = translate(read(written))
         dynamics, samples = problem.dynamics, curves.merge(np.arange(0, end, dt), end, 1e-9)
         scenario = guessed_inputs(problem, [0.0] * len(dynamics.controls))
-        edges = scenario.edges(np.append(samples, run.times))
+        edges = scenario.edges(np.append(samples, _edges(run)))
         points, moved = scenario.points(dynamics, edges), {m.control for m in problem.penalties}
         for k, variable in enumerate(dynamics.variables[: dynamics.w.stop]):
             if variable.name in run.series:
@@ -47,7 +47,17 @@ def problem_cost(written: OptimalControl, dt: float, run: LoopRun) -> float:
                     f"The cost uses '{variable.name}', which the plant lacks. "
                     "Give the cost as a function of the run."
                 )
-        whole = Run(scenario, edges, points)
+        integrator, whole = problem.integrator, Run(scenario, edges, points)
+        sizes = integrator.sizes(whole.flat, end)
+        if (whole := integrator.retrace(whole, sizes)).failure:
+            raise ModelError(f"The cost cannot be evaluated. {whole.failure}")
+        whole = integrator.resample(whole, sizes)
         applied = list(whole.at(samples, np.ones(1))[:, 0, dynamics.u].T)
         answer = Answer(whole, edges, samples[1:], applied, [np.diff(samples) / end] * len(applied))
         return with_costs(problem, answer).objective
+
+
+def _edges(run: LoopRun) -> np.ndarray:
+    """The rows' times and the plant's switches, between which all is smooth."""
+    edges = [each.curve.x for each in run.series.values()]
+    return curves.merge(np.concatenate([run.times, *edges]), run.final_time)

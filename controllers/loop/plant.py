@@ -9,7 +9,7 @@ from scipy.interpolate import PPoly
 from ...models.process import Process
 from ...solvers.dae.points import first_point, inputs_by_name
 from ...solvers.simulation.integrator import Integrator
-from ...solvers.simulation.runs import Run, named_expressions, to_trajectory
+from ...solvers.simulation.runs import Run, join, named_expressions, to_trajectory
 from ...solvers.simulation.simulate import prepare
 from ...timeseries import curves, signals
 from ...timeseries.errors import ModelError, SolveError
@@ -30,9 +30,9 @@ class Plant:
         in_force = [u.name for u in dynamics.controls if u.in_force is not None]
         self.driven = [name for name in in_force if name in given]
         self._named = named_expressions(dynamics)
-        self._integrator = integrator = Integrator(dynamics, self._named.expressions)
-        self.time, self._edges = 0.0, [0.0]
-        self._pieces: list[np.ndarray] = []
+        watched = self._named.expressions, list(dynamics.expressions)
+        self._integrator = integrator = Integrator(dynamics, *watched)
+        self.time, self._runs = 0.0, list[Run]()
         self._history = InputHistory(0.0, max((d.delay for d in dynamics.delays), default=0.0))
         self.point = scenario.points(dynamics, np.array([0.0, end]))[0, 0]
         before = first_point(dynamics, {}, {})
@@ -46,9 +46,12 @@ class Plant:
 
     def values(self) -> dict[str, float]:
         """Every variable and named expression now, under the inputs so far."""
-        found = dict(zip(self._names, self.point.tolist(), strict=False))
-        named = self.dynamics.expressions
-        return found | dict(zip(named, self._named(self.point).tolist(), strict=True))
+        point, named = self.point, self._named
+        if self._runs and self._runs[-1].modes:
+            (point,) = self._integrator.as_written(self._runs[-1].with_modes[-1, -1:], self._sizes)
+            named = self._integrator.switches.evaluator(named)
+        found = dict(zip(self._names, point.tolist(), strict=False))
+        return found | dict(zip(self.dynamics.expressions, named(point).tolist(), strict=True))
 
     def controls(self) -> dict[str, float]:
         """The controls as they have been up to now."""
@@ -81,8 +84,8 @@ class Plant:
         edges = self.time + curves.merge(np.concatenate([[], *corners]) - self.time, span, 1e-7)
         edges[-1], scenario = until, replace(self.scenario, inputs=inputs)
         run = self._integrator.advance(scenario, edges, self.point[: dynamics.z.stop], self._sizes)
-        self._edges += run.edges[1:].tolist()
-        self._pieces.append(run.points)
+        # The scenario of each sample holds curves of its own, which the record does not need.
+        self._runs += [replace(run, scenario=self.scenario)] * bool(run.points.size)
         if run.failure:
             raise SolveError(f"The plant cannot be simulated. {run.failure}")
         self.time, self.point = until, run.points[-1, -1].copy()
@@ -90,10 +93,10 @@ class Plant:
 
     def trajectory(self, times: np.ndarray) -> Trajectory | None:
         """All so far, with rows at those of `times` that were reached. None before any."""
-        if len(self._edges) < 2:
+        if not self._runs:
             return None
-        edges, points, dynamics = np.array(self._edges), np.concatenate(self._pieces), self.dynamics
-        given = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
-        inputs = [curves.through(edges, curves.NODES, values) for values in given]
-        run = Run(replace(self.scenario, inputs=inputs), edges, points)
-        return to_trajectory(dynamics, run, curves.merge(times, edges[-1]))
+        run, dynamics = join(self._runs), self.dynamics
+        given = run.points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
+        inputs = [curves.through(run.edges, curves.NODES, values) for values in given]
+        run = replace(run, scenario=replace(self.scenario, inputs=inputs))
+        return to_trajectory(dynamics, run, curves.merge(times, run.edges[-1]))
