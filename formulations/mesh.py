@@ -23,6 +23,7 @@ class Mesh:
     `step`, which need not be the length of those samples.
     Linear controls are continuous, except at the knots among the `breaks`: there each side has its
     own decision. A problem that limits or penalises moves takes no breaks.
+    The `switches` are further edges, which do not touch the controls.
     Each element has the same nodes: its start, its collocation points, and its end.
     Under the scheme "euler" the one collocation point is the start.
     Arrays over the mesh have a row per element and a column per node.
@@ -37,6 +38,7 @@ class Mesh:
     sample_times: np.ndarray | None = None
     step: float | None = None
     breaks: np.ndarray = field(default_factory=lambda: np.empty(0))
+    switches: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -46,7 +48,7 @@ class Mesh:
             late = self._arrivals(lag)
             late = late[late < 1]
             edges = np.union1d(edges, late[curves.distance(late, edges) > _SLIVER])
-        return edges
+        return np.union1d(edges, self.switches)
 
     def _arrivals(self, lag: float) -> np.ndarray:
         """When the moves of a delayed control arrive, those of a controller's past steps too."""
@@ -156,13 +158,26 @@ class Mesh:
 
         Where that is before the start, it gives zero.
         """
+        interval, within, started = self._within(lag)
+        weights = curves.lagrange(self._control_nodes, within)
+        weights[np.abs(weights) < 1e-9] = 0
+        return self._by_node(weights * (started / weights.sum(axis=1))[:, None], interval)
+
+    def slopes(self, lag: float = 0.0) -> sparse.csr_array:
+        """As `basis`, for the control's slope."""
+        interval, within, started = self._within(lag)
+        weights = curves.slopes(self._control_nodes, within)
+        return self._by_node(weights * (started / np.diff(self.knots)[interval])[:, None], interval)
+
+    def _within(self, lag: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`lag` before each node: the control interval, the share of it, and if time has begun."""
         interval = np.repeat(curves.locate(self.knots, self.edges - lag), len(self.nodes))
         within = (self.times.ravel() - lag - self.knots[interval]) / np.diff(self.knots)[interval]
         started = np.repeat(self.edges[:-1] + self.edges[1:] > 2 * lag, len(self.nodes))
-        within[~started] = 0
-        weights = curves.lagrange(self._control_nodes, within)
-        weights[np.abs(weights) < 1e-9] = 0
-        weights *= started[:, None] / weights.sum(axis=1, keepdims=True)
+        return interval, within * started, started
+
+    def _by_node(self, weights: np.ndarray, interval: np.ndarray) -> sparse.csr_array:
+        """The matrix with each node's weights at its interval's decisions."""
         rows = np.repeat(np.arange(len(weights)), weights.shape[1])
         entries = weights.ravel(), (rows, self._decisions[interval].ravel())
         basis = sparse.csr_array(entries, shape=(len(weights), len(self.decision_times)))

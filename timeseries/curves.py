@@ -173,15 +173,19 @@ def horner(coefficients: Iterable, x: Any) -> Any:
     return total
 
 
-def formula(curve: PPoly, time: Any, choose: Callable) -> Any:
-    """The curve as an expression of a symbolic time, with `choose(condition, then, otherwise)`."""
+def formula(curve: PPoly, time: Any, choose: Callable, within: Any = None) -> Any:
+    """The curve as an expression of a symbolic time, with `choose(condition, then, otherwise)`.
+
+    Another time may say `within` which piece it is read.
+    """
+    within = time if within is None else within
 
     def between(first: int, last: int) -> Any:
         if first == last:
             return horner(curve.c[:, first].tolist(), time - float(curve.x[first]))
         split = (first + last + 1) // 2
         before, after = between(first, split - 1), between(split, last)
-        return choose(time <= float(curve.x[split]), before, after)
+        return choose(within <= float(curve.x[split]), before, after)
 
     return between(0, len(curve.x) - 2)
 

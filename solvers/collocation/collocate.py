@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from .links import solve_linked
 from .multistart import Multistart, NoSolutionError
 from .refinement import around_jumps, choose_parts, ringing
 from .segment import Iterate, Segment
+from .switching.search import ModeSearch, for_switches
 from .transcription import Transcription
 
 _MOST_ROUNDS = 12
@@ -44,6 +46,7 @@ class Collocator:
     def __init__(self, problem: ContinuousOcp, method: Direct, began: float) -> None:
         self.problem, self.method, self.began = problem, method, began
         self.transcription, self.scaler = Transcription(problem), Scaler(problem)
+        self.switched = for_switches(problem, bool(method.elements))
         self.mesh = first_mesh(method, problem)
         self.history: list[dict[str, Any]] = []
         self.start = ""
@@ -98,23 +101,36 @@ class Collocator:
     ) -> Iterate:
         best = f", objective so far {self.history[-1]['objective']:.7g}" if self.history else ""
         progress.report(f"Solving on {mesh.elements} elements{best}")
-        options = _OPTIONS | (NEAR if warm else {}) | dict(self.method.options)
+        source, solve = self.transcription, partial(self._solve, damping=damping)
+        if self.switched:
+            fixed = bool(self.method.elements)
+            search = ModeSearch(self.switched, source, mesh, scales, solve, fixed, elastic)
+            iterate = search.solve(guess, warm)
+        else:
+            iterate = solve(Segment(Nlp(), source, mesh, guess, scales, elastic=elastic), warm)
+        if iterate.result.converged and not (elastic or damping):
+            self.latest = iterate, scales
+        return iterate
+
+    def _solve(
+        self, segment: Segment, warm: bool, most: int | None = None, damping: float = 0.0
+    ) -> Iterate:
+        """Run IPOPT once, for at `most` so many iterations."""
+        options = _OPTIONS | (NEAR if warm else {}) | ({"max_iter": most} if most else {})
+        options |= dict(self.method.options)
         if self.method.time_limit:
             left = self.began + self.method.time_limit - time.perf_counter()
             if left <= 0 and self.latest:
                 raise _OutOfTimeError
             options["max_wall_time"] = max(left, 1e-6)
-        segment = Segment(Nlp(), self.transcription, mesh, guess, scales, elastic=elastic)
         if damping:
             segment.add_variation(damping)
         (iterate,) = solve_linked([segment], [], options)
-        step = {"elements": mesh.elements, "objective": iterate.answer.objective}
+        step = {"elements": iterate.mesh.elements, "objective": iterate.answer.objective}
         step |= {name: getattr(iterate.result, name) for name in _REPORTED}
         self.history.append(step | {"seconds": time.perf_counter() - self.began})
-        if iterate.result.converged and not (elastic or damping):
-            self.latest = iterate, scales
         if iterate.result.status == "time_limit" and self.method.time_limit:
-            raise _OutOfTimeError(iterate, scales)
+            raise _OutOfTimeError(iterate, segment.scales)
         return iterate
 
     def _scales(self, iterate: Iterate, known: Scales) -> Scales:

@@ -1,11 +1,13 @@
 """What collocation's multipliers say: costates, the Hamiltonian, and sensitivities."""
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 
 from ...timeseries import curves
 from ...timeseries.series import Series
+from ..dae.switches import evaluate
 from ..functions import Evaluator
 from ..problem.ocp import ContinuousOcp
 from .segment import Iterate
@@ -41,8 +43,10 @@ def adjoints(
         for variable, derivative in zip(dynamics.variables, derivatives, strict=False):
             if variable.name in totals:
                 totals[variable.name] += float(derivative)
-    # The nodes of a fixed horizon keep their signals' values when it is stretched.
+    # The nodes of a fixed horizon keep their signals' values and their modes when it is stretched.
     constant = all(table.c.size == 1 for table in problem.tables) and not dynamics.delays
+    if modes := iterate.segment.modes:
+        constant = constant and not np.diff(modes.values[:, problem.scheduled], axis=0).any()
     if constant and not problem.horizon.free:
         totals["horizon"] = float(sign * iterate.result.gradient[iterate.segment.final[-1]])
     return series, totals
@@ -61,14 +65,15 @@ def _hamiltonian(problem: ContinuousOcp, iterate: Iterate, costates: np.ndarray)
     """The running costs, plus costates times rates, plus multipliers times budgets' integrands."""
     dynamics = problem.dynamics
     points = iterate.points[:, : costates.shape[1]]
+    held = partial(evaluate, points=points, modes=iterate.segment.modes)
     running = [cost.over == "integral" for cost in problem.costs]
-    total = problem.evaluate_costs(points)[..., running].sum(axis=-1)
-    total += (costates * Evaluator(dynamics.point, dynamics.ode)(points)).sum(axis=-1)
+    total = held(problem.evaluate_costs)[..., running].sum(axis=-1)
+    total += (costates * held(Evaluator(dynamics.point, dynamics.ode))).sum(axis=-1)
     rows = {bound.of: bound.places for bound in iterate.segment.bounds}
     for k, constraint in enumerate(problem.constraints):
         if constraint.over == "integral":
             multiplier = problem.sign * iterate.result.row_multipliers[rows[constraint]].sum()
-            total += multiplier * problem.evaluate_constraints(points)[..., k]
+            total += multiplier * held(problem.evaluate_constraints)[..., k]
     return total
 
 

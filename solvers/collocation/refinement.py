@@ -110,7 +110,9 @@ def _element_errors(problem: ContinuousOcp, iterate: Iterate, scales: Scales) ->
     violations = (excesses(problem, run) / scales.constraints).max(axis=(1, 2), initial=0)
     np.maximum.at(found[1], element, np.where(mistimed(answer, run), 0.0, violations))
     simulated = np.bincount(element, cost_shares(problem, run, answer.samples).sum(axis=1))
-    claimed = element_costs(problem, iterate.mesh, iterate.points).sum(axis=1)
+    claimed = element_costs(problem, iterate.mesh, iterate.points, iterate.segment.modes).sum(
+        axis=1
+    )
     found[0] += np.abs(simulated - claimed) / scales.objective
     return np.nan_to_num(found, nan=1.0, posinf=1.0)
 

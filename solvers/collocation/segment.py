@@ -7,8 +7,10 @@ import numpy as np
 
 from ...formulations.mesh import Mesh
 from ...formulations.moves import move_bounds, move_pairs, move_scales
+from ...formulations.terms import Constraint
 from ...models.structure import Variable
 from ...timeseries import curves
+from ..dae.switches import Modes
 from ..functions import finite
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import Result
@@ -30,6 +32,8 @@ class Segment:
     If `elastic`, that is the constraints' violation in place of the cost.
     """
 
+    modes: Modes | None = None  # of each element
+
     def __init__(
         self,
         nlp: Nlp,
@@ -46,20 +50,17 @@ class Segment:
         self.bounds: list[Bound] = []
         # Quantities that hold an entry of the problem's parameters, and that entry.
         self.holders: list[tuple[np.ndarray, int]] = []
-        horizon = self.problem.horizon
-        self.guess, self.guess_end = guess, guess.edges[-1]
+        self.guess_end = guess.edges[-1]
         start = guess.at(mesh.edges * self.guess_end, mesh.nodes)
         dynamics, sizes = self.dynamics, scales.sizes
-        self.places = places = np.empty((*mesh.times.shape, dynamics.t + 2), dtype=int)
+        self.places = places = np.empty((*mesh.times.shape, source.inputs.numel()), dtype=int)
         self._unknowns: list[np.ndarray] = []
         places[..., dynamics.x] = self._states(start)
         places[..., dynamics.z] = self._bounded(dynamics.z, start, mesh.times)
         places[..., dynamics.u] = self._controls(start[..., dynamics.u], sizes[dynamics.u])
         self._place_given()
         places[..., dynamics.x0] = places[0, 0, dynamics.x]
-        places[..., dynamics.t] = nlp.quantities(mesh.times)
-        free = (horizon.lower, horizon.upper) if horizon.free else None
-        places[..., -1] = self._constant("horizon", free, self.guess_end, self.guess_end)
+        self._place_time()
         self.final = places[-1, -1].copy()
         parameters = self.problem.parameters
         for k, p in enumerate(dynamics.parameters, dynamics.p.start):
@@ -70,7 +71,7 @@ class Segment:
                 entry = parameters.constants.start + k - dynamics.p.start
                 self.final[k] = self._hold(entry)
                 places[..., k] = self._hold(entry, mesh.times.shape)
-        self.flat = places.reshape(-1, places.shape[-1])
+        self.flat, self.times = places.reshape(-1, places.shape[-1]), mesh.times.ravel()
         self.first_weights: list[tuple[int, int]] = []  # each with its control
         self.add_dynamics()
         self.add_constraints()
@@ -82,6 +83,16 @@ class Segment:
         quantities = self.nlp.quantities(np.full(shape, self.problem.parameters.values[entry]))
         self.holders.append((quantities, entry))
         return quantities
+
+    def _place_time(self) -> None:
+        horizon = self.problem.horizon
+        free = (horizon.lower, horizon.upper) if horizon.free else None
+        self.places[..., self.dynamics.t] = self.nlp.quantities(self.mesh.times)
+        self.places[..., -1] = self._constant("horizon", free, self.guess_end, self.guess_end)
+
+    def _start(self) -> np.ndarray:
+        """Each quantity's value at the guess."""
+        return self.nlp.gather() @ self.nlp.variables.start + self.nlp.offsets
 
     def _place_given(self) -> None:
         """The signals, and the delayed inputs."""
@@ -165,13 +176,14 @@ class Segment:
             nlp.add_linear(rows[:, -1], states[:, -1], -1.0)
         nlp.add_linear(rows[:, :, None], states[:, None, :count], mesh.equations[..., None])
         places = self.places[:, mesh.collocated].reshape(-1, self.flat.shape[1])
-        kernel = self.source.kernel("ode", dynamics.ode * self.source.end)
+        kernel = self.source.kernel("ode", self.source.held(dynamics.ode) * self.source.span)
         widths = np.repeat(np.diff(mesh.edges), mesh.points)[:, None]
         nlp.add(kernel, places, rows[:, : mesh.points].reshape(-1, len(sizes)), -widths)
         self.algebra = np.empty((len(self.flat), 0), dtype=int)
         if dynamics.equations:
             rows = nlp.rows(0, 0, np.tile(self.scales.equations, (len(self.flat), 1)))
-            nlp.add(self.source.kernel("algebra", dynamics.algebra), self.flat, rows, 1.0)
+            kernel = self.source.kernel("algebra", self.source.held(dynamics.algebra))
+            nlp.add(kernel, self.flat, rows, 1.0)
             self.algebra = rows
 
     def elements(self) -> tuple[np.ndarray, np.ndarray, range]:
@@ -195,9 +207,10 @@ class Segment:
         """
         weights = self.mesh.weights_over(over).ravel()
         nodes = np.flatnonzero(weights)
-        expressions = expressions * (self.source.end if over == "integral" else 1)
+        if over == "integral":
+            expressions = self.source.held(expressions) * self.source.span
         places = self.final[None] if over == "final" else self.flat[nodes]
-        if down and (lifted := self.source.lifted(key, expressions, self.guess.flat)):
+        if down and (lifted := self.source.lifted(key, expressions, self._start()[self.flat])):
             kernel, places = lifted[0], np.hstack([places, self._sizes_of(lifted[1], places)])
         else:
             kernel = self.source.kernel(key, expressions)
@@ -205,12 +218,12 @@ class Segment:
 
     def _sizes_of(self, arguments: Kernel, places: np.ndarray) -> np.ndarray:
         """Decisions that are at least as large as the arguments' absolute values."""
-        nlp, end = self.nlp, self.guess_end
-        inputs = (nlp.gather() @ nlp.variables.start + nlp.offsets)[places[:, arguments.used]]
+        nlp, inputs = self.nlp, self._start()[places[:, arguments.used]]
         values = finite(np.abs(arguments.value(inputs.T).full().T))
         jacobian = finite(np.abs(arguments.jacobian(inputs[len(inputs) // 2]).full()))
-        spreads = np.append(self.scales.spreads, end)[arguments.varying]
-        size = values.max(axis=0) + jacobian @ spreads
+        spreads = np.zeros(places.shape[1])
+        spreads[: self.dynamics.t], spreads[-1] = self.scales.spreads[:-1], self.guess_end
+        size = values.max(axis=0) + jacobian @ spreads[arguments.varying]
         size = np.where(size > 0, size, 1.0)
         sizes = self._chosen(-np.inf, np.inf, values + 1e-3 * size, size)
         for sign in (1.0, -1.0):
@@ -236,26 +249,31 @@ class Segment:
         """Path, final and integral constraints. Those at the same nodes share a kernel."""
         problem, groups = self.problem, dict[tuple, list[int]]()
         for k, each in enumerate(problem.all_constraints if self.elastic else problem.constraints):
-            where = k if each.over == "integral" else problem.nodes(each, self.mesh).tobytes()
+            where = k if each.over == "integral" else self._path(each).tobytes()
             groups.setdefault((each.over, where), []).append(k)
         for (over, _), chosen in groups.items():
             group = [problem.all_constraints[k] for k in chosen]
             lower, upper = problem.constraint_bounds[:, chosen]
             sizes = self.scales.constraints[chosen]
-            give, nodes = GIVE * sizes * (lower < upper), problem.nodes(group[0], self.mesh)
+            give, nodes = GIVE * sizes * (lower < upper), self._path(group[0])
             rows = self.nlp.rows(lower - give, upper + give, np.tile(sizes, (len(nodes) or 1, 1)))
-            times = self.mesh.times.ravel()[nodes] if over == "path" else np.inf
+            times = self.times[nodes] if over == "path" else np.inf
             for each, places in zip(group, rows.T, strict=True):
                 self.bounds.append(Bound(each, places, times))
             key, body = tuple(chosen), bodies(group)
             if over == "path":
-                self.nlp.add(self.source.kernel(key, body), self.flat[nodes], rows, 1.0)
+                kernel = self.source.kernel(key, self.source.held(body))
+                self.nlp.add(kernel, self.flat[nodes], rows, 1.0)
             else:
                 self._total(key, body, over, rows, down=over == "integral" and np.isinf(lower[0]))
             if self.elastic:
                 slacks = self._chosen(-np.inf, np.inf, np.zeros(rows.shape), 1.0)
                 self.nlp.add_linear(rows, slacks, sizes)
                 self.nlp.add(self.source.square, slacks.reshape(-1, 1), 0, 1 / len(rows))
+
+    def _path(self, constraint: Constraint) -> np.ndarray:
+        """The nodes at which a path constraint is imposed."""
+        return self.problem.nodes(constraint, self.mesh)
 
     def _moves(self, control: str) -> tuple[np.ndarray, ...]:
         """The `move_pairs` of a control, as quantities."""
@@ -290,16 +308,25 @@ class Segment:
             places = np.column_stack([before, after, np.full(len(gaps), self.flat[0, -1])])
             self.nlp.add(self.source.move_rate, places, rows[:, None], 1.0)
 
+    def _solved(self, result: Result) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        """The mesh, the point at each of its nodes, and the program's decisions."""
+        values = (self.nlp.gather() @ result.decisions + self.nlp.offsets)[self.places]
+        mesh, points, end = self.mesh, values[..., :-1], values[0, 0, -1]
+        points[..., self.dynamics.t] *= end
+        for k, table in self.source.moving.items():
+            points[..., k] = curves.inside(table, mesh.edges * end, mesh.nodes)
+        return mesh, points, result.decisions
+
     def read(self, result: Result) -> "Iterate":
         """IPOPT's decisions as a trajectory of the process."""
-        mesh, dynamics, problem = self.mesh, self.dynamics, self.problem
-        values = (self.nlp.gather() @ result.decisions + self.nlp.offsets)[self.places]
-        points, end = values[..., :-1], float(values[0, 0, -1])
-        points[..., dynamics.t] *= end
+        (mesh, points, chosen), dynamics, problem = (
+            self._solved(result),
+            self.dynamics,
+            self.problem,
+        )
         points[..., dynamics.reduced.zero] = 0.0
-        edges, decisions = mesh.edges * end, list(result.decisions[self.decisions].T)
-        for k, table in self.source.moving.items():
-            points[..., k] = curves.inside(table, edges, mesh.nodes)
+        end = float(points[-1, -1, -1])
+        edges, decisions = mesh.edges * end, list(chosen[self.decisions].T)
         inputs = [mesh.control_curve(each, end) for each in decisions]
         if mesh.controls == "collocation":
             # A polynomial through values within bounds can leave them in between.
@@ -312,26 +339,23 @@ class Segment:
         dense = scenario.points(dynamics, pieces)
         solved = curves.through(edges, mesh.nodes, points[..., unknowns])
         dense[..., unknowns] = curves.inside(solved, pieces, curves.NODES)
-        run = Run(scenario, pieces, dense)
+        modes = self.modes and self.modes.over(curves.locate(edges, pieces))
+        run = Run(scenario, pieces, dense, modes=modes)
         answer = Answer(run, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions))
-        totals = element_costs(problem, mesh, points).sum(axis=0)
-        return Iterate(self, with_costs(problem, answer, totals), result, points)
+        totals = element_costs(problem, mesh, points, self.modes).sum(axis=0)
+        return Iterate(self, with_costs(problem, answer, totals), result, mesh, points)
 
 
 class Iterate(NamedTuple):
-    """One solve of a segment, with the point at each of its nodes."""
+    """One solve of a segment, with the point at each node. The `mesh` is as switches left it."""
 
     segment: Segment
     answer: Answer
     result: Result
+    mesh: Mesh
     points: np.ndarray
-
-    @property
-    def mesh(self) -> Mesh:
-        """The segment's."""
-        return self.segment.mesh
 
     @property
     def gradient(self) -> np.ndarray:
         """The Lagrangian's, by the point at each node."""
-        return self.result.gradient[self.segment.places[..., :-1]]
+        return self.result.gradient[self.segment.places[..., : self.points.shape[-1]]]

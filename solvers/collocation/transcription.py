@@ -11,6 +11,7 @@ from ...formulations.moves import Move, move_cost
 from ...formulations.terms import Constraint
 from ...timeseries import curves
 from ..dae.graphs import lift_abs
+from ..dae.switches import Modes, evaluate
 from ..functions import column, has_kinks
 from ..nlp.assembly import Kernel
 from ..problem.ocp import ContinuousOcp
@@ -41,21 +42,24 @@ class Transcription:
 
     A kernel's input is a point whose time is a share of the horizon, followed by the horizon.
     `floors` are lower bounds on the states, beside their own. If `parametric`, the initial state
-    and the signals at the nodes can be set after the nonlinear program is built.
+    and the signals at the nodes can be set after the nonlinear program is built. A subclass may
+    put `more` before the horizon. `span` is the time per unit of the mesh.
     """
 
-    def __init__(self, problem: ContinuousOcp, parametric: bool = False) -> None:
+    def __init__(
+        self, problem: ContinuousOcp, parametric: bool = False, more: ca.SX | None = None
+    ) -> None:
         self.problem, self.parametric, dynamics = problem, parametric, problem.dynamics
-        self.end = ca.SX.sym("end")
-        self._inputs = column([dynamics.point, self.end])
+        self.end = self.span = ca.SX.sym("end")
+        self.inputs = column([dynamics.point, *([] if more is None else [more]), self.end])
         self._physical = ca.SX(dynamics.point)
         self._physical[dynamics.t] = time = dynamics.point[dynamics.t] * self.end
         # On a free horizon the nodes move in time, so the signals are formulas.
-        tables = problem.tables if problem.horizon.free and not parametric else []
+        tables = problem.tables if problem.horizon.free and not parametric and more is None else []
         self.moving = dict(enumerate(tables, dynamics.w.start))
         for k, table in self.moving.items():
             self._physical[k] = curves.formula(table, time, ca.if_else)
-        self._varying = np.zeros(dynamics.t + 2, dtype=bool)
+        self._varying = np.zeros(self.inputs.numel(), dtype=bool)
         self._varying[: dynamics.u.stop] = True
         self._varying[dynamics.d] = True
         self._varying[dynamics.p] = [bool(p.free) for p in dynamics.parameters]
@@ -69,11 +73,15 @@ class Transcription:
         self.move_cost = Kernel(three, move_cost(third, before, after), np.arange(3) < 2)
         self.move_rate = Kernel(three, (after - before) / third, self._varying[[0, 0, -1]])
 
+    def held(self, expressions: ca.SX) -> ca.SX:
+        """Expressions as they are read within an element."""
+        return expressions
+
     def kernel(self, key: Any, expressions: ca.SX) -> Kernel:
         """The kernel of `expressions`, made once for each `key`."""
         if key not in self._kernels:
             outputs = ca.substitute(expressions, self.problem.dynamics.point, self._physical)
-            self._kernels[key] = Kernel(self._inputs, outputs, self._varying)
+            self._kernels[key] = Kernel(self.inputs, outputs, self._varying)
         return self._kernels[key]
 
     def lifted(
@@ -81,29 +89,31 @@ class Transcription:
     ) -> tuple[Kernel, Kernel] | None:
         """The kernels of `graphs.lift_abs`, if it finds any abs: its expression and arguments.
 
-        The first takes a number for each abs after its usual input.
+        The first takes a number for each abs after its usual input. `given` are such inputs.
         """
         point, key = self.problem.dynamics.point, ("lifted", key)
         if key not in self._kernels:
             self._kernels[key], sizes = None, column([])
-            if has_kinks(self._inputs, expression):
-                varying = np.append(self._varying[:-1], False)
-                ended = np.column_stack([given, np.ones(len(given))])
-                lifted, sizes, arguments = lift_abs(self._inputs, expression, varying, ended)
+            if has_kinks(self.inputs, expression):
+                # The span is never negative, however it varies.
+                varying = self._varying & ~np.array(ca.which_depends(self.span, self.inputs))
+                lifted, sizes, arguments = lift_abs(self.inputs, expression, varying, given)
             if sizes.numel():
                 varying = np.append(self._varying, np.ones(sizes.numel(), dtype=bool))
                 lifted = ca.substitute(lifted, point, self._physical)
-                kernel = Kernel(column([self._inputs, sizes]), lifted, varying)
+                kernel = Kernel(column([self.inputs, sizes]), lifted, varying)
                 self._kernels[key] = kernel, self.kernel((key, "arguments"), arguments)
         return self._kernels[key]
 
 
-def element_costs(problem: ContinuousOcp, mesh: Mesh, points: np.ndarray) -> np.ndarray:
+def element_costs(
+    problem: ContinuousOcp, mesh: Mesh, points: np.ndarray, modes: Modes | None
+) -> np.ndarray:
     """What each element adds to each of the terms' costs, by the scheme's own quadrature."""
-    values = problem.evaluate_costs(points)
+    plain, held = problem.evaluate_costs(points), evaluate(problem.evaluate_costs, points, modes)
     shares = np.empty((mesh.elements, len(problem.costs)))
     for k, cost in enumerate(problem.costs):
-        end = points[-1, -1, -1] if cost.over == "integral" else 1
+        end, values = (points[-1, -1, -1], held) if cost.over == "integral" else (1, plain)
         weights = end * mesh.weights_over(cost.over)
         shares[:, k] = np.sum(weights * np.where(weights != 0, values[..., k], 0.0), axis=1)
     return shares

@@ -105,6 +105,13 @@ class Switches:
         signs = np.where(values == 0, self.at_zero, np.sign(values))
         return np.where(self.whole, np.floor(values), signs)
 
+    def at_middles(self, points: np.ndarray) -> "Modes":
+        """For each piece, the modes at its middle node."""
+        middles, modes = points[:, points.shape[1] // 2], np.zeros((len(points), len(self)))
+        for _ in range(len(self)):  # a function may use earlier modes
+            modes = self.modes_at(self.evaluate(np.hstack([middles, modes])))
+        return Modes(self, modes, np.full(len(points), -1))
+
     def regions(self, modes: np.ndarray) -> np.ndarray:
         """The lower bounds that the modes put on their functions, and the upper."""
         lower = np.where(self.whole, modes, np.where(modes >= 0, 0.0, -math.inf))

@@ -101,7 +101,7 @@ class Nlp:
 
     def add(self, kernel: Kernel, places: np.ndarray, rows: ArrayLike, weights: ArrayLike) -> None:
         """Add a kernel's outputs at the quantities `places[i]`, weighted, to `rows[i]`."""
-        outputs = np.arange(len(places) * kernel.value.numel_out(0)).reshape(len(places), -1)
+        outputs = _numbered(0, np.empty((len(places), kernel.value.numel_out(0))))
         if outputs.size:
             self.scatter(kernel, places, (rows, outputs, weights))
 

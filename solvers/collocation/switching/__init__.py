@@ -1,0 +1,1 @@
+"""Collocation with an edge at each switch, whose time is optimised."""

@@ -1,0 +1,74 @@
+"""What a problem's switching functions depend on, which says how each switch may move."""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ....timeseries import curves
+from ...dae.dynamics import Dynamics
+from ...dae.switches import Switches
+from ...functions import Evaluator, Jacobian, column
+from ...problem.ocp import ContinuousOcp
+from ...simulation.runs import Run
+
+
+class Conditions:
+    """A problem's switches, and then its `clock`, whose mode counts the signals' corners passed.
+
+    Each mask has an entry for each of them. A function may be `chosen`, through any decision;
+    `inexact`, as a simulation gives it another value; or `movable`, if its switch is an unknown
+    of the program. One on a fixed parameter is that too, to give the right sensitivity.
+    """
+
+    def __init__(self, problem: ContinuousOcp) -> None:
+        dynamics, self.switches = problem.dynamics, problem.integrator.switches
+        switches, free = self.switches, problem.horizon.free
+        self.clock = len(switches)
+        corners = np.concatenate([[], *map(curves.corners, problem.tables)])
+        inner = curves.merge(corners, 2 * corners.max(initial=problem.horizon.guess))[1:-1]
+        self.corners = np.concatenate([[-np.inf], inner, [np.inf]])
+        self.functions = column([switches.functions, dynamics.point[dynamics.t]])
+        self.evaluate = Evaluator(switches.inputs, self.functions)
+        self.jacobian = Jacobian(switches.inputs, self.functions, range(dynamics.t + 1))
+        uses = _uses(dynamics, switches, self.functions)
+        self.on_controls = np.asarray(uses[:, np.r_[dynamics.u, dynamics.d]].any(axis=1))
+        # Row k says which modes can make function k jump.
+        self.on_modes = np.column_stack(
+            [uses[:, dynamics.t + 1 :], uses[:, dynamics.w].any(axis=1)]
+        )
+        np.fill_diagonal(self.on_modes, False)
+        self.inexact = uses[:, : dynamics.z.stop].any(axis=1) | self.on_controls
+        timed = uses[:, dynamics.t] | uses[:, dynamics.w].any(axis=1)
+        self.chosen = np.append(~problem.scheduled, False) | (timed & free)
+        self.movable = self.chosen | (timed & uses[:, dynamics.p.start : dynamics.t].any(axis=1))
+        constants = [*dynamics.parameters, *dynamics.states]
+        open_ = [k for k, each in enumerate(constants, dynamics.p.start) if each.free]
+        open_ += [k for k, x in enumerate(dynamics.states) if x.free]
+        self.open_at_start = self.on_controls | uses[:, open_].any(axis=1)
+
+    def modes(self, run: Run) -> np.ndarray:
+        """A row of modes for each piece of a run."""
+        clock = np.searchsorted(self.corners, (run.edges[1:] + run.edges[:-1]) / 2) - 1.0
+        return np.column_stack([run.modes.values, clock]) if run.modes else clock[:, None]
+
+    def regions(self, modes: np.ndarray) -> np.ndarray:
+        """The lower bounds that rows of modes put on their functions, and the upper."""
+        passed = modes[:, -1:].astype(int)
+        between = np.array([self.corners[passed], self.corners[passed + 1]])
+        return np.concatenate([self.switches.regions(modes[:, :-1]), between], axis=-1)
+
+
+def _uses(dynamics: Dynamics, switches: Switches, functions: ca.SX) -> np.ndarray:
+    """Which entries of the point, then modes, each function uses, through the algebraics too."""
+
+    def pattern(expressions: ca.SX) -> sparse.csr_array:
+        # A mode enters only through comparisons, which the Jacobian's pattern still shows.
+        found = ca.jacobian_sparsity(expressions, switches.inputs)
+        return sparse.csr_array((np.ones(found.nnz()), found.get_triplet()), shape=found.shape)
+
+    equations = pattern(switches.held(dynamics.algebra[dynamics.reduced.paired.tolist(), :]))
+    uses, before = pattern(functions).toarray() > 0, 0
+    while uses.sum() > before:
+        before = uses.sum()
+        uses |= uses[:, dynamics.z] @ equations > 0
+    return uses

@@ -1,0 +1,302 @@
+"""A segment that follows a schedule. Each element holds its modes, and free events move it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ....formulations.mesh import Mesh
+from ....formulations.terms import Constraint
+from ....timeseries import curves
+from ...dae.switches import Modes
+from ...functions import Evaluator, column, finite
+from ...nlp.assembly import Nlp
+from ...nlp.ipopt import Result
+from ...problem.ocp import ContinuousOcp
+from ...problem.scaling import Scales
+from ...simulation.runs import Run
+from ..segment import GIVE, Segment
+from ..transcription import Transcription
+from .conditions import Conditions
+from .schedule import Schedule
+
+# No element is read as shorter than this share of the horizon.
+_SHORTEST = 3e-9
+# Within this share of the horizon before it crosses, a function may be past its bound.
+_APPROACH = 1e-3
+
+
+class Margins(NamedTuple):
+    """Shares of each switching function's size.
+
+    It goes `past` its bound at its event, and elsewhere stays `inside` its region, or leaves it
+    if that is negative.
+    """
+
+    past: np.ndarray | float = 0.0
+    inside: np.ndarray | float = 0.0
+
+
+class SwitchedTranscription(Transcription):
+    """Kernels whose input has more between the point and the horizon.
+
+    That is: the modes; by how much the element is stretched; the node's time before it moved, as a
+    share and in full; the signals' corners on either side; and the slope of each input. With
+    those, an input that is a straight line between its corners follows a node exactly.
+    """
+
+    def __init__(self, problem: ContinuousOcp) -> None:
+        self.conditions, dynamics = Conditions(problem), problem.dynamics
+        switches = self.conditions.switches
+        stretch, share, time, early, late = ca.vertsplit(timing := ca.SX.sym("timing", 5))
+        slopes = ca.SX.sym("slopes", dynamics.w.stop - dynamics.u.start)
+        super().__init__(problem, more=column([switches.modes, timing, slopes]))
+        self.modes = slice(dynamics.t + 1, dynamics.t + 1 + len(switches))
+        self.timing, self.slopes = self.modes.stop, slice(self.modes.stop + 5, -1)
+        self.span = self.end * stretch
+        if not self.conditions.movable.any():
+            return
+        self._varying[[dynamics.t, self.timing]] = self._varying[self.slopes] = True
+        point, now = dynamics.point, self._physical[dynamics.t]
+        for k, slope in enumerate(ca.vertsplit(slopes) if slopes.numel() else (), dynamics.u.start):
+            moved = point[dynamics.t] - share if k < dynamics.u.stop else now - time
+            self._physical[k] = point[k] + slope * moved
+        for k, table in enumerate(problem.tables[: len(dynamics.signals)], dynamics.w.start):
+            if curves.fitted(table):
+                within = ca.fmin(ca.fmax(now, early), late)
+                self._physical[k] = curves.formula(table, now, ca.if_else, within)
+
+    def held(self, expressions: ca.SX) -> ca.SX:
+        return self.conditions.switches.held(expressions)
+
+    @cached_property
+    def points(self) -> Evaluator:
+        """Evaluates the point, in the process's own time, from a kernel's input."""
+        return Evaluator(self.inputs, self._physical)
+
+
+class SwitchedSegment(Segment):
+    """A problem under one schedule, on a mesh that has an edge at each of its events."""
+
+    source: SwitchedTranscription
+
+    def __init__(
+        self,
+        source: SwitchedTranscription,
+        schedule: Schedule,
+        mesh: Mesh,
+        guess: Run,
+        scales: Scales,
+        margins: Margins,
+        elastic: bool = False,
+    ) -> None:
+        self.schedule, self.conditions = schedule, source.conditions
+        self._modes = schedule.modes(mesh.edges)
+        causes = np.full(mesh.elements, -1)
+        causes[np.searchsorted(mesh.edges, schedule.times)] = [e.cause for e in schedule.events]
+        self._causes, own = causes, np.where(causes == self.conditions.clock, -1, causes)
+        if len(self.conditions.switches):
+            self.modes = Modes(self.conditions.switches, self._modes[:, :-1], own)
+        super().__init__(Nlp(), source, mesh, guess, scales, elastic=elastic)
+        self._add_regions(margins)
+
+    def _place_time(self) -> None:
+        super()._place_time()
+        mesh, source, places = self.mesh, self.source, self.places
+        passed = self._modes[:, -1].astype(int)
+        early, late = self.conditions.corners[[passed, passed + 1]].clip(0, 1e300)
+        inside = np.minimum(1e-9 * self.guess_end, (late - early) / 2)
+        each = np.column_stack([finite(self._modes[:, :-1]), np.ones(mesh.elements)])
+        places[..., source.modes.start : source.timing + 1] = self.nlp.quantities(each)[:, None]
+        times = mesh.times * self.guess_end
+        timing = np.broadcast_arrays(
+            mesh.times, times, *np.array([early + inside, late - inside])[..., None]
+        )
+        places[..., source.timing + 1 : source.slopes.start] = self.nlp.quantities(
+            np.dstack(timing)
+        )
+        self._place_slopes(times, early + inside, late - inside)
+        self._free_times()
+
+    def _place_slopes(self, times: np.ndarray, early: np.ndarray, late: np.ndarray) -> None:
+        """Those of the signals, and of the controls if their knots stay while the nodes move."""
+        mesh, nlp, dynamics = self.mesh, self.nlp, self.dynamics
+        slopes = nlp.quantities(np.zeros(self.places[..., self.source.slopes].shape))
+        self.places[..., self.source.slopes] = slopes
+        for k, table in enumerate(self.problem.tables, dynamics.w.start):
+            if not curves.fitted(table):
+                # The guess of a free horizon need not agree with the schedule's clock.
+                middle = times.mean(axis=1).clip(early, late)[:, None]
+                nlp.offsets[slopes[..., k - dynamics.u.start]] = slope = table(middle, 1)
+                nlp.offsets[self.places[..., k]] = table(middle) + slope * (times - middle)
+        if self.schedule.edges is None or mesh.controls == "constant":
+            return
+        for k, variable in enumerate(dynamics.variables[dynamics.u.start : dynamics.w.stop]):
+            delayed = variable.role == "delay"
+            name, lag = (variable.source, variable.delay) if delayed else (variable.name, 0.0)
+            if name in self.problem.control_index:
+                basis = mesh.slopes(lag / self.guess_end).tocoo()
+                decisions = self.decisions[basis.col, self.problem.control_index[name]]
+                weights = basis.data / (self.guess_end if delayed else 1)
+                nlp.link(slopes[..., k].ravel()[basis.row], decisions, weights)
+
+    def _free_times(self) -> None:
+        """A decision for how far each free event moves, and rows that keep them in order."""
+        mesh, nlp, schedule = self.mesh, self.nlp, self.schedule
+        anchors, lengths = schedule.anchors, np.diff(schedule.anchors)
+        self._free = free = np.isin(anchors, schedule.times[schedule.free])
+        self._shifts = np.zeros(len(anchors), dtype=int)
+        self._shifts[free] = nlp.decisions(-np.inf, np.inf, np.zeros(free.sum()), 1.0)
+        within = curves.locate(anchors, mesh.edges)
+        along = (mesh.times - anchors[within, None]) / lengths[within, None]
+        times, stretches = self.places[..., self.dynamics.t], self.places[:, 0, self.source.timing]
+        for ends, share, sign in ((within, 1 - along, -1), (within + 1, along, 1)):
+            moves, shifts = free[ends], self._shifts[ends]
+            nlp.link(times[moves], shifts[moves, None], share[moves])
+            nlp.link(stretches[moves], shifts[moves], sign / lengths[within[moves]])
+        settled = [
+            e.time for e in schedule.events if e.cause >= 0 and not self.conditions.chosen[e.cause]
+        ]
+        chosen = free & ~np.isin(anchors, settled)
+        self._open = np.flatnonzero(chosen[:-1] | chosen[1:])
+        self._order = nlp.rows(-GIVE, np.inf, np.ones(len(self._open)))
+        nlp.add_linear(
+            self._order, stretches[np.searchsorted(within, self._open)], lengths[self._open]
+        )
+
+    def _first_points(self) -> np.ndarray:
+        return self.source.points(self._start()[self.places])
+
+    def _path(self, constraint: Constraint) -> np.ndarray:
+        """A constraint may jump at an event, so it holds just after that too."""
+        nodes, source = super()._path(constraint), self.source
+        if constraint.over != "path" or constraint.equality:
+            return nodes
+        switched = column([self.dynamics.point[self.dynamics.z], self.conditions.switches.modes])
+        if not ca.depends_on(source.held(constraint.body), switched):
+            return nodes
+        starts = np.searchsorted(self.mesh.edges, self.schedule.times) * len(self.mesh.nodes)
+        return np.union1d(nodes, np.append(starts, np.arange(self.mesh.times.size, len(self.flat))))
+
+    def _place_instants(self) -> None:
+        """More nodes, for the modes that hold only at an edge."""
+        if not self.modes:
+            return
+        nodes, modes = self.modes.instants(self._first_points(), self.problem.scheduled)
+        kept = (nodes < self.mesh.times.size - 1) | (not self.problem.horizon.free)
+        places = self.flat[nodes[kept]]
+        places[:, self.source.modes] = self.nlp.quantities(finite(modes[kept]))
+        self.flat = np.vstack([self.flat, places])
+        self.times = np.append(self.times, self.times[nodes[kept]])
+
+    def add_constraints(self) -> None:
+        flat, times = self.flat, self.times
+        self._place_instants()
+        super().add_constraints()
+        self.flat, self.times = flat, times
+
+    def _add_regions(self, margins: Margins) -> None:
+        """Each function meets its bound at its events, and stays in its region between them."""
+        conditions = self.conditions
+        points = self._first_points()
+        given = self.modes.beside(points) if self.modes else points
+        values, regions = conditions.evaluate(given), conditions.regions(self._modes)
+        sizes = (
+            np.median(finite(np.abs(conditions.jacobian(given[:, -1]))), axis=0)
+            @ self.scales.spreads
+        )
+        sizes = np.maximum(sizes, np.ptp(finite(values), axis=(0, 1)))
+        self._sizes = sizes = np.where(sizes > 0, sizes, 1.0)
+        self._regions = {}
+        past, inside = (np.broadcast_to(share, sizes.shape) * sizes for share in margins)
+        for k in np.flatnonzero(conditions.movable).tolist():
+            kernel = self.source.kernel(("switch", k), conditions.functions[k])
+            starts = np.flatnonzero(self._causes == k)
+            rising = self._modes[starts, k] > self._modes[starts - 1, k]
+            level = regions[rising.astype(int), starts - 1, k] + np.where(rising, past[k], -past[k])
+            rows = self.nlp.rows(level, level, sizes[k])
+            self.nlp.add(kernel, self.places[starts - 1, -1], rows[:, None], 1.0)
+            if conditions.chosen[k]:
+                margin = self._margins(k, values[..., k], past[k], inside[k]) - GIVE * sizes[k]
+                lower, upper = regions[0, :, k, None] + margin, regions[1, :, k, None] - margin
+                held = self._held_nodes(k) & (np.isfinite(lower) | np.isfinite(upper))
+                held &= np.isfinite(values[..., k]) & (lower <= upper)
+                self._regions[k] = rows = self.nlp.rows(lower[held], upper[held], sizes[k])
+                self.nlp.add(kernel, self.places[held], rows[:, None], 1.0)
+
+    def _held_nodes(self, k: int) -> np.ndarray:
+        """Where function k is held in its region: not at its own events, and nowhere twice."""
+        conditions, held = self.conditions, np.ones(self.mesh.times.shape, dtype=bool)
+        held[:, 0] = conditions.on_controls[k] or conditions.on_modes[k].any()
+        held[0, 0] = conditions.open_at_start[k]
+        if k == conditions.clock:
+            held[:] = False
+            held[-1, -1] = True
+        starts = np.flatnonzero(self._causes == k)
+        held[starts, 0] = held[starts - 1, -1] = False
+        return held
+
+    def _margins(self, k: int, values: np.ndarray, past: float, inside: float) -> np.ndarray:
+        """How far function k stays inside its region at each node."""
+        times, events = self.mesh.times, self.mesh.edges[:-1][self._causes == k]
+        near = curves.distance(times.ravel(), events).reshape(times.shape) < _APPROACH
+        # A control on its own bound can be exactly on the function's, and on the right side.
+        resting = (values == 0) & (
+            self._modes[:, k, None] == np.append(self.conditions.switches.at_zero, np.nan)[k]
+        )
+        return np.where(near, min(inside, -2 * past), np.where(resting, min(inside, 0.0), inside))
+
+    def pressed(self, result: Result) -> np.ndarray:
+        """Which functions would leave their regions, if they could."""
+        found = np.zeros(len(self._sizes), dtype=bool)
+        for k, rows in self._regions.items():
+            found[k] = (
+                np.abs(result.row_multipliers[rows]).sum() * self._sizes[k] > 1e-5 * self.gain
+            )
+        return found
+
+    def closed(self, result: Result) -> np.ndarray:
+        """The stretches between anchors that have no length left, the most hindering first."""
+        short = result.rows[self._order] < 1e-6
+        return self._open[short][np.argsort(-np.abs(result.row_multipliers[self._order[short]]))]
+
+    @property
+    def gain(self) -> float:
+        """How much the decisions can change what is minimised."""
+        return 1.0 if self.elastic else self.scales.gain
+
+    def edges(self, result: Result) -> np.ndarray:
+        """Where the mesh's edges have gone. They are in order, even if the solve failed."""
+        edges, anchors = self.mesh.edges, self.schedule.anchors
+        shifts = np.where(self._free, finite(result.decisions[self._shifts]), 0.0)
+        found = edges + np.interp(edges, anchors, shifts)
+        loose = np.flatnonzero(~np.isin(edges, self.schedule.pins)).tolist()
+        for k in loose:
+            found[k] = max(found[k], found[k - 1] + _SHORTEST)
+        for k in loose[::-1]:
+            found[k] = min(found[k], found[k + 1] - _SHORTEST)
+        return found
+
+    def moved(self, result: Result) -> Schedule:
+        """The schedule with the times that were found."""
+        at = np.searchsorted(self.mesh.edges, self.schedule.times)
+        return self.schedule.at(self.edges(result)[at])
+
+    def _solved(self, result: Result) -> tuple[Mesh, np.ndarray, np.ndarray]:
+        mesh, times = self.mesh, self.moved(result).times
+        decisions, variables = result.decisions.copy(), self.nlp.variables
+        if self.conditions.on_controls.any():
+            # An interior point never reaches a bound, but a condition such as u > 0 can tell.
+            for bound in (variables.lower, variables.upper):
+                on = np.abs(decisions - bound) < 1e-8 * variables.scale
+                decisions[on] = bound[on]
+        values = (self.nlp.gather() @ decisions + self.nlp.offsets)[self.places]
+        if self.schedule.edges is None:
+            mesh = replace(mesh, cuts=self.edges(result), breaks=times)
+        else:
+            mesh = replace(mesh, switches=times)
+        points = self.source.points(values)
+        points[..., self.dynamics.t] = mesh.times * values[0, 0, -1]
+        return mesh, points, decisions
