@@ -90,7 +90,7 @@ def with_corners(mesh: Mesh, problem: Formulation) -> Mesh:
     if problem.horizon.free:
         return mesh
     end, tables = problem.horizon.guess, problem.tables
-    corners = np.concatenate([[], *map(_features, tables)]) / end
+    corners = np.concatenate([problem.table_times, *map(_features, tables)]) / end
     jumps = np.concatenate([[], *map(curves.jumps, tables)]) / end
     kept = mesh.cuts
     if mesh.fixed_knots is None:

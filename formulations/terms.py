@@ -97,6 +97,11 @@ class Formulation:
         """Those of the process, and the signals that the blocks add."""
         raise NotImplementedError
 
+    @property
+    def table_times(self) -> np.ndarray:
+        """The times at which the tables of time have their points, as far as that is known."""
+        return np.empty(0)
+
     def with_role(self, *roles: str) -> list[Variable]:
         """The variables that have one of these roles."""
         return [variable for variable in self.variables if variable.role in roles]

@@ -39,9 +39,10 @@ class Lookup:
         choice(outside, ("hold", "extend"), "A Lookup's outside")
         self.kind, self.outside, self.name = kind, outside, str(name)
         self.axes, values = _read(x, y)
+        self.values = values
         # Along each axis: the values at the points, and for a smooth table then the slopes.
         self.coefficients = _hermite(self.axes, values) if kind == "smooth" else values
-        for array in (*self.axes, self.coefficients):
+        for array in (*self.axes, values, self.coefficients):
             array.flags.writeable = False
         contents = [kind, outside, self.name, values.tolist(), [a.tolist() for a in self.axes]]
         self.digest = hashlib.sha256(repr(contents).encode()).hexdigest()

@@ -11,8 +11,8 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from ..dae.corners import solve_nlp
 from ..nlp.assembly import Nlp
-from ..nlp.ipopt import run_ipopt
 from .segment import Iterate, Segment
 
 
@@ -36,7 +36,7 @@ def solve_linked(
     segments: Sequence[Segment], links: Sequence[Link], options: Mapping[str, Any]
 ) -> list[Iterate]:
     """What IPOPT, under `options`, finds for each of the segments of one nonlinear program."""
-    result = run_ipopt(assemble(segments, links), {"bound_relax_factor": 0.0} | dict(options))
+    result = solve_nlp(assemble(segments, links), {"bound_relax_factor": 0.0} | dict(options))
     return [segment.read(result) for segment in segments]
 
 

@@ -4,13 +4,15 @@ A table is continuous, so it is written with no comparison, which would count as
 interval adds a polynomial of the argument clipped to it.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from ...models.lookup import Lookup, hermite_basis
-from ..functions import Evaluator
+from ..functions import Evaluator, column
+from .corners import mark
 from .dynamics import Dynamics
 
 # A bound on a table's end is passed by less than this share of the last interval.
@@ -34,7 +36,11 @@ def interpolate(table: Lookup, *arguments: ca.SX) -> ca.SX:
     """A table's value."""
     weights = [_weights(table, axis, x) for axis, x in zip(table.axes, arguments, strict=True)]
     values = ca.mtimes(ca.DM(table.coefficients).T, weights[0])
-    return values if len(weights) == 1 else ca.dot(values, weights[1])
+    value = values if len(weights) == 1 else ca.dot(values, weights[1])
+    for x in arguments:
+        # A factor of one, but NaN for an argument that is NaN, which min and max would hide.
+        value *= 1 + (ca.tanh(x) - ca.tanh(mark(x)))
+    return value
 
 
 def _weights(table: Lookup, axis: np.ndarray, x: ca.SX) -> ca.SX:
@@ -42,24 +48,65 @@ def _weights(table: Lookup, axis: np.ndarray, x: ca.SX) -> ca.SX:
 
     At a tie, min and max have half the derivative, so on a point its two intervals are averaged.
     """
+    scale = 2.0 ** round(np.log2(np.ptp(axis)))  # which leaves every digit as it is
+    x, axis = x / scale, axis / scale
     if table.outside == "hold":
-        x = _clip(x, axis[0], axis[-1])
+        x = _clip(mark(x), axis[0], axis[-1])
         # Zero, but it makes up the other half of the derivative at the table's ends.
         x += 2 * (x - _clip(x, axis[0], axis[-1]))
     starts, stops, widths = ca.DM(axis[:-1]), ca.DM(axis[1:]), ca.DM(np.diff(axis))
     if table.kind == "linear":
-        inner = ca.DM(axis[1:-1])
+        x, inner = mark(x), ca.DM(axis[1:-1])
         above = ca.vertcat(x, ca.fmax(x, inner))
         rise = (ca.vertcat(ca.fmin(above[:-1, :], inner), above[-1]) - starts) / widths
         return ca.vertcat(1, rise) - ca.vertcat(rise, 0)
-    rise, left, right = hermite_basis((_clip(x, starts, stops) - starts) / widths, widths)
+    shares = (_clip(x, starts, stops) - starts) / widths
+    rise, left, right = hermite_basis(shares, widths)
     before, after = ca.fmin(x, axis[0]) - axis[0], ca.fmax(x, axis[-1]) - axis[-1]
     values = ca.vertcat(1, rise) - ca.vertcat(rise, 0)
-    return ca.vertcat(values, ca.vertcat(left, after) + ca.vertcat(before, right))
+    return ca.vertcat(values, scale * (ca.vertcat(left, after) + ca.vertcat(before, right)))
 
 
 def _clip(x: ca.SX, lower: ca.DM, upper: ca.DM) -> ca.SX:
     return ca.fmin(ca.fmax(x, lower), upper)
+
+
+def table_times(dynamics: Dynamics) -> np.ndarray:
+    """The times at which the tables of time have their points."""
+    time, found = dynamics.point[dynamics.t], [np.empty(0)]
+    for use in dynamics.lookups:
+        for axis, x in zip(use.table.axes, ca.vertsplit(use.arguments), strict=True):
+            rate, first = ca.densify(ca.jacobian(x, time)), ca.substitute(x, time, ca.SX(0))
+            if rate.is_constant() and first.is_constant() and float(rate):
+                found.append((axis - float(first)) / float(rate))
+    return np.concatenate(found)
+
+
+class Turns:
+    """The points at which tables start or stop rising or falling. It is false if there are none.
+
+    A peak lies between two of them, so it cannot hide from nodes that have at most one in between.
+    """
+
+    def __init__(self, inputs: ca.SX, uses: Sequence[TableUse]) -> None:
+        self._arguments = Evaluator(inputs, column([use.arguments for use in uses]))
+        self._turns = []
+        for table in (use.table for use in uses):
+            for k, axis in enumerate(table.axes):
+                signs = np.sign(np.diff(np.moveaxis(table.values, k, 0), axis=0))
+                changes = np.diff(signs, axis=0, prepend=0, append=0).reshape(len(axis), -1)
+                self._turns.append(axis[changes.any(axis=1)])
+
+    def __bool__(self) -> bool:
+        return bool(self._turns)
+
+    def skipped(self, points: np.ndarray) -> np.ndarray:
+        """Which pieces, given by their nodes, pass two turns from one node to the next."""
+        found = np.zeros(len(points), dtype=bool)
+        for turns, x in zip(self._turns, np.moveaxis(self._arguments(points), -1, 0), strict=True):
+            passed = np.abs(np.diff(np.searchsorted(turns, x)))
+            found |= ((passed > 1) & np.isfinite(np.diff(x))).any(axis=1)
+        return found
 
 
 def remarks_on_tables(dynamics: Dynamics, points: np.ndarray) -> tuple[str, ...]:

@@ -4,6 +4,8 @@ Only the small functions are differentiated symbolically. Their derivatives are 
 every place and summed by constant sparse matrices, so building takes linear time.
 """
 
+from collections.abc import Callable
+from copy import copy
 from typing import NamedTuple
 
 import casadi as ca
@@ -110,6 +112,24 @@ class Nlp:
     ) -> None:
         """Like `add`, by rows, outputs and weights. Outputs are counted on from place to place."""
         self._uses.append((kernel, places, _entries(*entries)))
+
+    @property
+    def kernels(self) -> set[Kernel]:
+        """Those in use."""
+        return {kernel for kernel, _, _ in self._uses}
+
+    def with_parameter(self, change: Callable[[Kernel], Kernel | None]) -> "Nlp":
+        """A program with one more constant quantity, and with `change(kernel)` if there is one.
+
+        That takes the inputs which the kernel uses, and then the new quantity.
+        """
+        other = copy(self)
+        other._uses, parameter = [], other.quantities(np.zeros(1))
+        for kernel, places, entries in self._uses:
+            if changed := change(kernel):
+                places = np.column_stack([places[:, kernel.used], parameter.repeat(len(places))])
+            other._uses.append((changed or kernel, places, entries))
+        return other
 
     def gather(self) -> sparse.csr_array:
         """The matrix B."""

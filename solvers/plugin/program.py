@@ -1,6 +1,7 @@
 """A block compiled for IPOPT, and run with the numbers it holds at the time."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.errors import ModelError
+from ..dae.corners import Corners
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import Result, prepare, run_prepared, scale_multipliers
 from . import suffixes, wheel
@@ -30,6 +32,7 @@ class Program:
     def __init__(self, parts: Parts) -> None:
         self.layout = Layout(parts)
         self.nlp = Nlp()
+        self._corners = Corners(self.nlp)
         self.builds = 0
         self._functions: dict[str, ca.Function] = {}
         self._presolve: Presolve | None = None
@@ -79,6 +82,11 @@ class Program:
 
     def run(self, parts: Parts, options: Mapping[str, Any]) -> Result:
         """Run IPOPT on the numbers last read."""
+        began = time.perf_counter()
+        first = self._run(parts, self._corners.impatient(options))
+        return self._corners.rescue(first, self.nlp, options, began)
+
+    def _run(self, parts: Parts, options: Mapping[str, Any]) -> Result:
         warm = options.get("warm_start_init_point") == "yes"
         multipliers = suffixes.warm_start(parts, self.layout) if warm else None
         smaller = self._presolve
@@ -104,6 +112,7 @@ class Program:
         if not np.array_equal(known, np.append(variables, rows)):
             nlp = layout.assemble(variables, rows)
             self.nlp, self._functions, self._pattern = nlp, nlp.functions(), None
+            self._corners = Corners(nlp)
 
     def _ipopt(self, nlp: Nlp, options: Mapping[str, Any], multipliers: tuple | None) -> Result:
         try:

@@ -15,6 +15,7 @@ from ...formulations.terms import Constraint, Cost, Formulation, Horizon, Settin
 from ...models.structure import Variable
 from ...timeseries.errors import ModelError
 from ..dae.dynamics import Dynamics
+from ..dae.lookups import table_times
 from ..functions import Evaluator, column
 from ..simulation.integrator import Integrator
 from ..simulation.runs import SimulationInputs
@@ -62,6 +63,10 @@ class ContinuousOcp(Formulation):
     @property
     def variables(self) -> Sequence[Variable]:
         return self.dynamics.variables
+
+    @property
+    def table_times(self) -> np.ndarray:
+        return table_times(self.dynamics)
 
     @cached_property
     def control_index(self) -> dict[str, int]:

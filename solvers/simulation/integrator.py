@@ -12,6 +12,7 @@ from .. import threads
 from ..dae.algebraics import AlgebraicSolver
 from ..dae.dynamics import Dynamics
 from ..dae.faults import explain_stop
+from ..dae.lookups import table_times
 from ..dae.sizes import Sizes
 from ..dae.switches import Switches
 from ..functions import Evaluator, column, finite
@@ -86,6 +87,7 @@ class Integrator:
         self.locator = Locator(dynamics, switches, named) if len(switches) else None
         self._equations = Equations(dynamics, switches, watched)
         self._timed = ca.depends_on(everything, dynamics.point[dynamics.t])
+        self._table_times = table_times(dynamics)
         self._count = dynamics.z.stop
         self._watched = Evaluator(dynamics.point, column([dynamics.point[: self._count], watched]))
         # Implicit derivatives are shown to nobody, unless they are watched.
@@ -104,7 +106,7 @@ class Integrator:
         With `restarts`, x and z begin anew from its row k at `edges[k]`.
         """
         task, resets = _Task(self._stepper(TOLERANCE), scenario, sizes), {}
-        pieces = _pieces(scenario, edges, _LEAST_PIECES)
+        pieces = self._pieces(scenario, edges, _LEAST_PIECES)
         if restarts is not None:
             firsts = np.searchsorted(curves.locate(edges, pieces), np.arange(len(restarts)))
             resets = dict(zip(firsts.tolist(), restarts, strict=True))
@@ -123,7 +125,9 @@ class Integrator:
     ) -> Run:
         """As `run`, to a `tolerance` and in few pieces, which may be too few to describe it."""
         task = _Task(self._stepper(tolerance), scenario, sizes)
-        return self._resolve(task, self._march(task, _pieces(scenario, edges, 8), {}), fully=False)
+        return self._resolve(
+            task, self._march(task, self._pieces(scenario, edges, 8), {}), fully=False
+        )
 
     def advance(
         self, scenario: SimulationInputs, edges: np.ndarray, state: np.ndarray, sizes: np.ndarray
@@ -172,11 +176,18 @@ class Integrator:
                 modes[anew] = switches.modes_at(values)[anew]
         return points
 
+    def _pieces(self, scenario: SimulationInputs, wanted: np.ndarray, least: int) -> np.ndarray:
+        points = self._table_times
+        points = points[curves.distance(points, wanted) > curves.COINCIDENT * scenario.end]
+        edges = scenario.edges(np.append(wanted, points))
+        parts = np.ceil(np.diff(edges) * least / scenario.end * (1 - 1e-9)).astype(int)
+        return curves.subdivide(edges, parts)
+
     def _find_sizes(
         self, stepper: Stepper, scenario: SimulationInputs, pieces: int
     ) -> tuple[_Task, Run]:
         """Integrate with no sizes known, and again if the first were too large to be accurate."""
-        edges = _pieces(scenario, np.array([0, scenario.end]), pieces)
+        edges = self._pieces(scenario, np.array([0, scenario.end]), pieces)
         points = scenario.points(self.dynamics, edges)
         start = self.solve_algebraics(points[0, 0], scenario.end)
         if start is not None:
@@ -211,7 +222,7 @@ class Integrator:
     def _pulses(self) -> Pulses:
         varying = np.arange(self.switches.inputs.numel()) < self.dynamics.w.stop
         varying[self.dynamics.t] = True
-        return Pulses(self.switches.inputs, self._equations.exact, varying)
+        return Pulses(self.switches.inputs, self._equations.exact, varying, self.dynamics.lookups)
 
     def _resolve(
         self, task: _Task, run: Run, restarts: Sequence | np.ndarray = (), fully: bool = True
@@ -285,9 +296,3 @@ class Integrator:
             span = np.ptp(finite(values), axis=1 if run.failure else (0, 1))
             allowed = _RESOLUTION * span + noise + 1e-12 * np.abs(finite(values[:, 0]))
             return np.any(curves.roughness(values.transpose(0, 2, 1)) > allowed, axis=1)
-
-
-def _pieces(scenario: SimulationInputs, wanted: np.ndarray, least: int) -> np.ndarray:
-    edges = scenario.edges(wanted)
-    parts = np.ceil(np.diff(edges) * least / scenario.end * (1 - 1e-9)).astype(int)
-    return curves.subdivide(edges, parts)

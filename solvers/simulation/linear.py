@@ -17,6 +17,7 @@ from .. import threads
 from ..dae.algebraics import AlgebraicSolver
 from ..dae.dynamics import Dynamics
 from ..dae.faults import equations, explain_nan
+from ..dae.lookups import remarks_on_tables
 from ..dae.points import by_name
 from ..dae.sizes import Sizes
 from ..dae.translate import read_dynamics
@@ -41,6 +42,7 @@ class LinearModel:
     """dx/dt = A x + B u + F d + drift and y = C x + D u + G d, in deviations from `point`.
 
     `point` holds the value of each state, control, disturbance and output by name.
+    `remarks` name the tables that are read outside their range there.
     """
 
     A: np.ndarray
@@ -57,6 +59,7 @@ class LinearModel:
     point: dict[str, float]
     bounds: dict[str, tuple[Any, Any]]
     aliases: Mapping[str, str]
+    remarks: tuple[str, ...] = ()
 
     def deviations(self, values: Mapping[str, float], among: Sequence[str]) -> np.ndarray:
         """How far some values are from `point`; zero for those that are not given."""
@@ -178,7 +181,8 @@ def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> Linear
     at |= zip(shown, Evaluator(dynamics.point, observed)(point).tolist(), strict=True)
     bounds = {v.name: v.bounds_over_time for v in dynamics.declared.values()}
     labels = states, controls, disturbances, shown
-    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, dynamics.aliases)
+    remarks = remarks_on_tables(dynamics, point)
+    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, dynamics.aliases, remarks)
 
 
 def over_sample(A: np.ndarray, dt: float, method: str) -> tuple[np.ndarray, np.ndarray]:

@@ -5,6 +5,7 @@ from one side to the other, so bounds on the expression between two nodes includ
 """
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from itertools import product
 from typing import NamedTuple
@@ -12,12 +13,15 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
+from ..dae.corners import MARK
 from ..dae.graphs import apply_operation, replay
+from ..dae.lookups import TableUse, Turns
 from ..functions import Evaluator, column, finite, operations
 
 _SIGMOIDS = {ca.OP_TANH, ca.OP_ATAN, ca.OP_ERF}
 _POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
 _KINKS = {ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX}
+_CLIPPING = {ca.OP_FMIN, ca.OP_FMAX, ca.OP_ADD, ca.OP_SUB, ca.OP_TWICE}
 _SHARP = {ca.OP_EXP, ca.OP_INV, ca.OP_DIV} | _SIGMOIDS | _POWERS | _KINKS
 _TURN_AT_ZERO = {ca.OP_SQ, ca.OP_FABS, ca.OP_COSH, ca.OP_INV} | _POWERS
 _FIRST_TURN = {ca.OP_COS: 0.0, ca.OP_SIN: math.pi / 2}
@@ -33,6 +37,7 @@ class _Span(NamedTuple):
     ends: tuple[ca.SX, ...]  # only one if it is constant
     linear: bool = True
     tight: bool = True
+    tabled: bool = False  # whether it is a table's argument, whose peaks `Turns` watches
 
 
 class Pulses:
@@ -41,7 +46,14 @@ class Pulses:
     Of the `inputs`, only the entries that are `varying` change within a piece.
     """
 
-    def __init__(self, inputs: ca.SX, expressions: ca.SX, varying: np.ndarray) -> None:
+    def __init__(
+        self,
+        inputs: ca.SX,
+        expressions: ca.SX,
+        varying: np.ndarray,
+        tables: Sequence[TableUse] = (),
+    ) -> None:
+        self._turns = Turns(inputs, tables)
         self._steps: list[tuple[_Span, ca.SX]] = []  # each with a size that it has in any case
         self._kinks: list[_Span] = []
         function = ca.Function("sharp", [inputs], [ca.densify(expressions)], {"cse": True})
@@ -50,7 +62,7 @@ class Pulses:
             replay(
                 function,
                 lambda _, k: _Span((inputs[k], later[k]) if varying[k] else (inputs[k],)),
-                lambda value: _Span((ca.SX(value),)),
+                lambda value: _Span((ca.SX(value),), tabled=value == MARK),
                 self._apply,
             )
         spans = [span for span, _ in self._steps] + self._kinks
@@ -58,12 +70,12 @@ class Pulses:
         self._evaluate = Evaluator(column([inputs, later]), column([column(row) for row in rows]))
 
     def __bool__(self) -> bool:
-        return bool(self._steps or self._kinks)
+        return bool(self._steps or self._kinks or self._turns)
 
     def unresolved(self, points: np.ndarray) -> np.ndarray:
         """Which pieces, given by their nodes, may hold more than those show."""
-        found, count = np.zeros(len(points), dtype=bool), len(self._steps)
-        if not self:
+        found, count = self._turns.skipped(points), len(self._steps)
+        if not (self._steps or self._kinks):
             return found
         parts = np.cumsum([count + len(self._kinks)] * 2)
         values, _, sizes = np.split(self._evaluate(np.dstack([points, points])), parts, axis=-1)
@@ -78,7 +90,7 @@ class Pulses:
             changes = 2 * crossed + (values[:, :-1] * values[:, 1:] < 0)
         # The integrator sees the ends of a piece, but may step over two kinks within it.
         twice = (changes * seen)[..., count:].sum(axis=1) > 1
-        return (steep & seen[..., :count]).any(axis=(1, 2)) | twice.any(axis=1)
+        return found | (steep & seen[..., :count]).any(axis=(1, 2)) | twice.any(axis=1)
 
     def _apply(self, operation: int, *operands: _Span) -> _Span:
         varying = [len(each.ends) > 1 for each in operands]
@@ -87,6 +99,8 @@ class Pulses:
         found = _enclose(operation, operands)
         if not any(varying):
             return found
+        if operation in _CLIPPING and any(each.tabled for each in operands):
+            return found._replace(tabled=True)
         constant = next((each.ends[0] for each in operands if len(each.ends) == 1), ca.SX(0))
         gentle = operation in _POWERS and not varying[1] and constant.is_constant()
         if operation in _SIGMOIDS:

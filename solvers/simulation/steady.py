@@ -10,6 +10,7 @@ from ...timeseries import names
 from ...timeseries.errors import ModelError
 from .. import threads
 from ..dae.dynamics import Dynamics
+from ..dae.lookups import remarks_on_tables
 from ..dae.points import by_name, first_point, inputs_by_name
 from ..dae.translate import read_dynamics
 from .runs import named_expressions
@@ -17,11 +18,20 @@ from .steady_solver import SteadyStateSolver
 
 
 class SteadyState(dict[str, float]):
-    """Values by name: states, algebraics and inputs. `expressions` holds the named ones."""
+    """Values by name: states, algebraics and inputs. `expressions` holds the named ones.
 
-    def __init__(self, values: Mapping, expressions: Mapping, aliases: Mapping) -> None:
+    `remarks` name the tables that are read outside their range.
+    """
+
+    def __init__(
+        self, values: Mapping, expressions: Mapping, aliases: Mapping, remarks: tuple[str, ...] = ()
+    ) -> None:
         super().__init__(values)
+        self.remarks = remarks
         self.expressions, self._aliases = dict(expressions), aliases
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self), *self.remarks])
 
     def __getitem__(self, target: Any) -> float:
         known = dict(self.items()) | self.expressions
@@ -67,6 +77,7 @@ def steady_state(
             {variable.name: value for variable, value in shown if variable.role != "derivative"},
             dict(zip(dynamics.expressions, named, strict=True)),
             dynamics.aliases,
+            remarks_on_tables(dynamics, point),
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ...formulations.collocation import MeshSettings
 from ..collocation.parametric import NlpParameters, ParametricNlp, PrimalDual, primal_dual
+from ..dae.corners import Corners
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import NEAR, SCALED, Result, prepare, run_prepared
 from ..problem.planning import Plan, Planner, Receding, StepError, StepParameters, too_late
@@ -55,6 +56,7 @@ class GradientPlanner(Planner):
             if functions[name].is_a("SXFunction"):
                 functions[name] = functions[name].expand(name, {"cse": True})
         self._condenser = Condenser(nlp.segment, functions)
+        self._corners = Corners(nlp.segment.nlp)
         self._solvers: dict[str, ca.Function] = {}
         self.reset()
 
@@ -143,9 +145,13 @@ class GradientPlanner(Planner):
         limit = {"max_wall_time": self.method.time_limit} if self.method.time_limit else {}
         options = _COLD | _STARTS[kind] | limit | dict(self.method.options)
         if kind not in self._solvers:
-            self._solvers[kind] = prepare(self.nlp.functions, options, gradient=False)
+            self._solvers[kind] = prepare(
+                self.nlp.functions, self._corners.impatient(options), gradient=False
+            )
         scaled, (lower, upper), size = Nlp(), given.bounds, len(start)
         scaled.quantities(given.offsets)
         scaled.decisions(lower[:size], upper[:size], start, 1.0)
         scaled.rows(lower[size:], upper[size:], 1.0)
-        return run_prepared(self._solvers[kind], scaled, options, multipliers)
+        began = time.perf_counter()
+        found = run_prepared(self._solvers[kind], scaled, options, multipliers)
+        return found if kind == "warm" else self._corners.rescue(found, scaled, options, began)
