@@ -23,7 +23,7 @@ from ..simulation.runs import Run
 from .costates import adjoints
 from .links import solve_linked
 from .multistart import Multistart, NoSolutionError
-from .refinement import around_jumps, choose_parts, ringing
+from .refinement import around_jumps, around_pulses, choose_parts, ringing
 from .segment import Iterate, Segment
 from .switching.search import ModeSearch, for_switches
 from .transcription import Transcription
@@ -48,6 +48,8 @@ class Collocator:
         self.transcription, self.scaler = Transcription(problem), Scaler(problem)
         self.switched = for_switches(problem, bool(method.elements))
         self.mesh = first_mesh(method, problem)
+        if not method.elements:
+            self.mesh = around_pulses(problem, self.mesh)
         self.history: list[dict[str, Any]] = []
         self.start = ""
         self.multistart = Multistart(problem, self.scaler, self._attempt, bool(method.elements))

@@ -1,12 +1,18 @@
 """Deciding which elements of a mesh to cut."""
 
+import casadi as ca
 import numpy as np
 
+from ...formulations.collocation import MOST_ELEMENTS
+from ...formulations.mesh import Mesh
 from ...timeseries import curves
+from ..functions import column
 from ..problem.answer import cost_shares
 from ..problem.check import THRESHOLD, Check, excesses, mistimed, restarted_run, state_errors
-from ..problem.ocp import ContinuousOcp
+from ..problem.guess import guessed_inputs
+from ..problem.ocp import ContinuousOcp, bodies
 from ..problem.scaling import Scales
+from ..simulation.pulses import Pulses
 from .segment import Iterate
 from .transcription import element_costs
 
@@ -41,6 +47,29 @@ def choose_parts(
         drift = _cut(inaccuracy, check.violation / THRESHOLD)
         parts = np.maximum(parts, between_nodes if between_nodes.max() > 1 else drift)
     return np.where(np.diff(cuts) > 8 * _SHORTEST, parts, 1)
+
+
+def around_pulses(problem: ContinuousOcp, mesh: Mesh) -> Mesh:
+    """The mesh with cuts wherever something sharp in time could pass between its nodes.
+
+    The check alone would not do: a brief chance that the controls leave unused shows no error.
+    """
+    dynamics = problem.dynamics
+    terms = bodies(problem.costs, "integral"), bodies(problem.constraints, "path", "integral")
+    varying = np.isin(
+        np.arange(dynamics.t + 1), np.r_[dynamics.w.start : dynamics.d.start, dynamics.t]
+    )
+    expressions = column([dynamics.ode, dynamics.algebra, *terms])
+    if not ca.depends_on(expressions, dynamics.point[np.flatnonzero(varying).tolist()]):
+        return mesh
+    pulses, scenario = Pulses(dynamics.point, expressions, varying), guessed_inputs(problem)
+    while pulses:
+        points = scenario.points(dynamics, mesh.cuts * scenario.end)
+        cut = pulses.unresolved(points[:, ::2]) & (np.diff(mesh.cuts) > 100 * _SHORTEST)
+        if not cut.any() or mesh.elements + cut.sum() > MOST_ELEMENTS / 4:
+            break
+        mesh = mesh.split(1 + cut)
+    return mesh
 
 
 def ringing(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> float:

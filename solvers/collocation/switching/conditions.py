@@ -7,7 +7,7 @@ from scipy import sparse
 from ....timeseries import curves
 from ...dae.dynamics import Dynamics
 from ...dae.switches import Switches
-from ...functions import Evaluator, Jacobian, column
+from ...functions import Evaluator, Jacobian, column, finite
 from ...problem.ocp import ContinuousOcp
 from ...simulation.runs import Run
 
@@ -29,7 +29,9 @@ class Conditions:
         self.corners = np.concatenate([[-np.inf], inner, [np.inf]])
         self.functions = column([switches.functions, dynamics.point[dynamics.t]])
         self.evaluate = Evaluator(switches.inputs, self.functions)
-        self.jacobian = Jacobian(switches.inputs, self.functions, range(dynamics.t + 1))
+        self.jacobian = Jacobian(
+            switches.inputs, dynamics.reduced(self.functions), range(dynamics.t + 1)
+        )
         uses = _uses(dynamics, switches, self.functions)
         self.on_controls = np.asarray(uses[:, np.r_[dynamics.u, dynamics.d]].any(axis=1))
         # Row k says which modes can make function k jump.
@@ -43,6 +45,9 @@ class Conditions:
         self.movable = self.chosen | (timed & uses[:, dynamics.p.start : dynamics.t].any(axis=1))
         constants = [*dynamics.parameters, *dynamics.states]
         open_ = [k for k, each in enumerate(constants, dynamics.p.start) if each.free]
+        self._varying = np.isin(
+            np.arange(dynamics.t + 1), np.r_[: dynamics.w.stop, open_, dynamics.t]
+        )
         open_ += [k for k, x in enumerate(dynamics.states) if x.free]
         self.open_at_start = self.on_controls | uses[:, open_].any(axis=1)
 
@@ -50,6 +55,18 @@ class Conditions:
         """A row of modes for each piece of a run."""
         clock = np.searchsorted(self.corners, (run.edges[1:] + run.edges[:-1]) / 2) - 1.0
         return np.column_stack([run.modes.values, clock]) if run.modes else clock[:, None]
+
+    def alike(self, point: np.ndarray, modes: np.ndarray, crossing: list[int]) -> list[tuple]:
+        """Group the switches that cross at a point, as x > 1 and 2 x - 2 > 0 always do together."""
+        if len(crossing) < 2:
+            return [(k,) for k in crossing]
+        gradients = self.jacobian(np.append(point, finite(modes[:-1])))
+        gradients[self.chosen] *= self._varying
+        groups: dict[bytes, list[int]] = {}
+        for k in crossing:
+            largest = gradients[k, np.abs(gradients[k]).argmax()] or 1.0
+            groups.setdefault((np.round(gradients[k] / largest, 6) + 0.0).tobytes(), []).append(k)
+        return [tuple(group) for group in groups.values()]
 
     def regions(self, modes: np.ndarray) -> np.ndarray:
         """The lower bounds that rows of modes put on their functions, and the upper."""

@@ -20,13 +20,14 @@ _APART = 1e-7
 class Event(NamedTuple):
     """Some modes take new values. It is `free` if its time is an unknown of the program.
 
-    `cause` is the switch whose function crosses its bound then, or -1 if all that change jump.
+    The `causes` are the switches whose functions cross their bounds then: one, or several that
+    are the same condition written in other ways. The other modes change as their functions jump.
     """
 
     time: float
     modes: dict[int, float]
     free: bool = False
-    cause: int = -1
+    causes: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +93,14 @@ class Schedule:
         kept = cuts[1:-1][curves.distance(cuts[1:-1], self.anchors) > room]
         return replace(mesh, cuts=np.union1d(kept, self.anchors), breaks=self.times)
 
-    def passing(self, closed: np.ndarray) -> "Schedule":
+    def passing(self, closed: list[int]) -> "Schedule":
         """The schedule in which the ends of each `closed` stretch between anchors change places.
 
         A mode that has no length left is dropped, and so is an event at an end of the horizon.
         """
         anchors, first, last = self.anchors, self.first.copy(), -2
         events = {event.time: event for event in self.events}
-        for k in closed.tolist():
+        for k in closed:
             if k == last + 1:
                 continue
             ends, last = anchors[k : k + 2].tolist(), k
@@ -122,10 +123,8 @@ class Schedule:
 def read_schedule(conditions: Conditions, run: Run, mesh: Mesh, stretches: bool) -> Schedule:
     """The schedule of a run that has modes, for a mesh whose knots stay unless it `stretches`."""
     modes, times = conditions.modes(run), run.edges / run.edges[-1]
-    edges = None if stretches else replace(mesh, switches=np.empty(0)).edges
-    steps = np.empty(0)  # when the controls may jump
-    if edges is not None:
-        steps = np.add.outer([0.0, *mesh.lags], mesh.knots[:-1][mesh.fresh]).ravel()
+    edges = np.empty(0) if stretches else replace(mesh, switches=np.empty(0)).edges
+    steps = np.add.outer([0.0, *mesh.lags], mesh.knots[:-1][mesh.fresh]).ravel()
     changed = 1 + np.flatnonzero(_changes(modes[:-1], modes[1:]).any(axis=1))
     groups = np.split(changed, 1 + np.flatnonzero(np.diff(times[changed]) > _TOGETHER))
     first, events = modes[0], list[Event]()
@@ -134,45 +133,40 @@ def read_schedule(conditions: Conditions, run: Run, mesh: Mesh, stretches: bool)
         if time < _APART:
             first = around[-1]
         elif time < 1 - _APART * (1 + modes.shape[1]):
-            side = time
-            if edges is not None and abs((near := _nearest(edges, time)) - time) < _APART:
-                time = near
-            jump = stretches or abs(_nearest(steps, time) - time) < _APART
-            pinned = edges is not None and time == near
-            events += _events(conditions, around, time, jump, pinned, side < time)
-    return Schedule(first, sorted(events, key=lambda event: event.time), edges)
+            jump = stretches or abs(_nearest(steps, time) - time) < _TOGETHER
+            crossing, rest = _sort(conditions, around, run.points[group[0] - 1, -1], jump)
+            pinned = abs((pin := _nearest(edges, time)) - time) < _TOGETHER
+            # Whatever crosses can move on its own, so it goes beside a pin or the rest.
+            place = -len(crossing) if pinned and time < pin else int(bool(rest) or pinned)
+            time = pin if pinned else time
+            events += [e._replace(time=time + n * _APART) for n, e in enumerate(crossing, place)]
+            free = jump and not pinned and bool(conditions.chosen[list(rest)].all())
+            events += [Event(time, rest, free)] * bool(rest)
+    return Schedule(first, sorted(events, key=lambda e: e.time), None if stretches else edges)
 
 
-def _events(
-    conditions: Conditions, around: np.ndarray, time: float, jump: bool, pinned: bool, early: bool
-) -> list[Event]:
-    """The events among modes that change together, where the controls may `jump`.
+def _sort(
+    conditions: Conditions, around: np.ndarray, point: np.ndarray, jump: bool
+) -> tuple[list[Event], dict[int, float]]:
+    """Of modes that change together: an event for each function that crosses, and the rest.
 
-    A function that crosses its bound gets an event of its own, which goes before a pin if it was
-    `early`. One that jumps goes with what makes it jump.
+    A function that jumps goes with what makes it jump, which may be the controls if they `jump`.
     """
     before, after = around[0], around[-1]
     changed = _changes(before, after)
     crosses = changed & conditions.movable & np.isfinite(before + after)
     crosses &= ~(conditions.on_controls & jump)
     follows = crosses & conditions.on_modes[:, changed].any(axis=1)
-    # Functions that jump with each other's modes still need one of them to begin.
-    crosses &= (
-        ~follows if np.any(changed & ~follows) else np.arange(len(before)) == follows.argmax()
-    )
-    order = sorted(
-        np.flatnonzero(crosses).tolist(), key=lambda k: np.sum(around[:, k] == before[k])
-    )
-    own, rest = {k: {k: after[k]} for k in order}, dict[int, float]()
-    for k in np.flatnonzero(changed & ~crosses).tolist():
-        lead = next((j for j in order if conditions.on_modes[k, j]), None)
-        (rest if lead is None else own[lead])[k] = after[k]
-    free = (
-        not pinned and jump and all(conditions.on_controls[k] or conditions.chosen[k] for k in rest)
-    )
-    shift = -len(order) if early else int(bool(rest) or pinned)
-    found = [Event(time + (shift + n) * _APART, own[k], True, k) for n, k in enumerate(order)]
-    return found + [Event(time, rest, free)] * bool(rest)
+    if not np.any(changed & ~follows):
+        follows[follows.argmax()] = False
+    order = np.argsort(np.sum(around == before, axis=0), kind="stable")
+    alike = conditions.alike(point, before, order[(crosses & ~follows)[order]].tolist())
+    events = [Event(np.nan, {k: after[k] for k in causes}, True, causes) for causes in alike]
+    rest = dict[int, float]()
+    for k in np.flatnonzero(changed & (follows | ~crosses)).tolist():
+        leads = (e.modes for e in events if conditions.on_modes[k, list(e.causes)].any())
+        next(leads, rest)[k] = after[k]
+    return events, rest
 
 
 def _changes(before: np.ndarray, after: np.ndarray) -> np.ndarray:

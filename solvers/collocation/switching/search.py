@@ -6,6 +6,7 @@ stretch of no length or a function at its bound, another may be better.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,9 @@ from ...problem.scaling import Scales
 from ...simulation.runs import Run
 from ..segment import Iterate, Segment
 from ..transcription import Transcription
+from .regions import Margins
 from .schedule import Schedule, read_schedule
-from .segment import Margins, SwitchedSegment, SwitchedTranscription
+from .segment import SwitchedSegment, SwitchedTranscription
 
 # Solves a segment: from near its solution or not, and within so many iterations if it is a trial.
 Solve = Callable[[Segment, bool, int | None], Iterate]
@@ -45,9 +47,16 @@ class _Found(NamedTuple):
         return self.segment.moved(self.iterate.result)
 
     @property
+    def pressed(self) -> np.ndarray:
+        return self.segment.regions.pressed(self.iterate.result, self.segment.gain)
+
+    @property
     def cost(self) -> float:
         result = self.iterate.result
         return result.rows[0] / self.segment.gain if result.converged else np.inf
+
+
+_cost = attrgetter("cost")
 
 
 def for_switches(problem: ContinuousOcp, fixed: bool) -> SwitchedTranscription | None:
@@ -82,20 +91,23 @@ class ModeSearch:
         """A local optimum, or else the last failure."""
         best = self._try(self._read(guess), guess, warm)
         if not best.iterate.result.converged and self.source.conditions.chosen.any():
+            run = replace(best.iterate.answer.run, modes=None)
+            best = min(best, self._try(self._read(run), run, False, _TRIAL), key=_cost)
+        if not best.iterate.result.converged and self.source.conditions.chosen.any():
             # Blind to the jumps, a solve may still find its way to a sequence that is feasible.
             mesh = replace(self.mesh, switches=np.empty(0))
             segment = Segment(Nlp(), self.plain, mesh, guess, self.scales, elastic=self.elastic)
             blind = self._solve(segment, warm, _TRIAL)
             run = self._retrace(blind.answer.run)
             if not run.failure and (schedule := self._read(run)).key not in self.tried:
-                best = min(best, self._try(schedule, run, True, _TRIAL), key=lambda x: x.cost)
+                best = min(best, self._try(schedule, run, True, _TRIAL), key=_cost)
             if blind.result.converged and best.cost == np.inf and self._continuous(run):
                 return blind._replace(answer=replace(blind.answer, run=run))
         if not best.iterate.result.converged:
             return best.iterate
         before = None
         for _ in range(_MOST_ROUNDS):
-            best = self._regrid(best)
+            best = self._prune(self._regrid(best))
             if not (better := self._better(best, before)):
                 return self._with_margins(best).iterate
             before, best = best, better
@@ -145,13 +157,23 @@ class ModeSearch:
             found = again
         return found
 
+    def _prune(self, found: _Found) -> _Found:
+        """Solve again without the modes that have no length left."""
+        schedule = found.schedule
+        closed = np.sort(found.segment.closed(found.iterate.result)).tolist()
+        empty = [k for k in closed if len(schedule.passing([k]).events) < len(schedule.events)]
+        if not empty:
+            return found
+        again = self._try(schedule.passing(empty), found.iterate.answer.run, most=_TRIAL)
+        # The program is much the same, so any difference is the coarse mesh's error.
+        return again if again.cost < found.cost + 1e-2 else found
+
     def _better(self, best: _Found, before: _Found | None) -> _Found | None:
-        """A neighbour that costs less, or no more with fewer events."""
+        """A neighbour that costs less."""
         for schedule, guess in self._neighbours(best, before):
             if schedule.key not in self.tried:
                 found = self._regrid_if_good(self._try(schedule, guess, most=_TRIAL), best)
-                simpler = len(schedule.events) < len(best.segment.schedule.events)
-                if found.cost < best.cost + (1e-7 if simpler else -1e-7):
+                if found.cost < best.cost - 1e-7:
                     return found
         return None
 
@@ -161,13 +183,13 @@ class ModeSearch:
 
     def _neighbours(self, best: _Found, before: _Found | None) -> Iterator[tuple[Schedule, Run]]:
         result, run, schedule = best.iterate.result, best.iterate.answer.run, best.schedule
-        closed, pressed = best.segment.closed(result), best.segment.pressed(result).any()
+        closed, pressed = best.segment.closed(result), best.pressed.any()
         if before and (closed.size or pressed):
             # One knot at a time would take as many solves as there are knots.
             further = _extrapolate(self.problem, before.iterate.answer.run, run)
             yield self._read(further), further
         if closed.size:
-            for each in [np.sort(closed), *closed[:_FEW, None]]:
+            for each in [np.sort(closed).tolist(), *closed[:_FEW, None].tolist()]:
                 yield schedule.passing(each), run
         if pressed:
             relaxed = self._try(schedule, run, most=_TRIAL, margins=_RELAXED).iterate
@@ -195,9 +217,9 @@ class ModeSearch:
     def _with_margins(self, best: _Found) -> _Found:
         """An optimum often just touches a switch, and the least error puts it on the wrong side."""
         conditions, schedule = self.source.conditions, best.schedule
-        pressed = best.segment.pressed(best.iterate.result)
+        pressed = best.pressed
         pressed[conditions.clock] = False
-        crossing = any(e.cause >= 0 and conditions.inexact[e.cause] for e in schedule.events)
+        crossing = any(conditions.inexact[list(e.causes)].any() for e in schedule.events)
         if self.elastic or not (crossing or pressed.any()):
             return best
         for margin in _MARGINS:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -20,23 +19,11 @@ from ...simulation.runs import Run
 from ..segment import GIVE, Segment
 from ..transcription import Transcription
 from .conditions import Conditions
+from .regions import Margins, Regions
 from .schedule import Schedule
 
 # No element is read as shorter than this share of the horizon.
 _SHORTEST = 3e-9
-# Within this share of the horizon before it crosses, a function may be past its bound.
-_APPROACH = 1e-3
-
-
-class Margins(NamedTuple):
-    """Shares of each switching function's size.
-
-    It goes `past` its bound at its event, and elsewhere stays `inside` its region, or leaves it
-    if that is negative.
-    """
-
-    past: np.ndarray | float = 0.0
-    inside: np.ndarray | float = 0.0
 
 
 class SwitchedTranscription(Transcription):
@@ -94,13 +81,14 @@ class SwitchedSegment(Segment):
     ) -> None:
         self.schedule, self.conditions = schedule, source.conditions
         self._modes = schedule.modes(mesh.edges)
-        causes = np.full(mesh.elements, -1)
-        causes[np.searchsorted(mesh.edges, schedule.times)] = [e.cause for e in schedule.events]
-        self._causes, own = causes, np.where(causes == self.conditions.clock, -1, causes)
         if len(self.conditions.switches):
-            self.modes = Modes(self.conditions.switches, self._modes[:, :-1], own)
+            self.modes = Modes(
+                self.conditions.switches, self._modes[:, :-1], np.full(mesh.elements, -1)
+            )
         super().__init__(Nlp(), source, mesh, guess, scales, elastic=elastic)
-        self._add_regions(margins)
+        points = self._first_points()
+        given = self.modes.beside(points) if self.modes else points
+        self.regions = Regions(self, self.conditions, schedule, given, margins)
 
     def _place_time(self) -> None:
         super()._place_time()
@@ -156,10 +144,10 @@ class SwitchedSegment(Segment):
             moves, shifts = free[ends], self._shifts[ends]
             nlp.link(times[moves], shifts[moves, None], share[moves])
             nlp.link(stretches[moves], shifts[moves], sign / lengths[within[moves]])
-        settled = [
-            e.time for e in schedule.events if e.cause >= 0 and not self.conditions.chosen[e.cause]
+        given = [
+            e.time for e in schedule.events if e.causes and not self.conditions.chosen[e.causes[0]]
         ]
-        chosen = free & ~np.isin(anchors, settled)
+        chosen = free & ~np.isin(anchors, given)
         self._open = np.flatnonzero(chosen[:-1] | chosen[1:])
         self._order = nlp.rows(-GIVE, np.inf, np.ones(len(self._open)))
         nlp.add_linear(
@@ -196,66 +184,6 @@ class SwitchedSegment(Segment):
         self._place_instants()
         super().add_constraints()
         self.flat, self.times = flat, times
-
-    def _add_regions(self, margins: Margins) -> None:
-        """Each function meets its bound at its events, and stays in its region between them."""
-        conditions = self.conditions
-        points = self._first_points()
-        given = self.modes.beside(points) if self.modes else points
-        values, regions = conditions.evaluate(given), conditions.regions(self._modes)
-        sizes = (
-            np.median(finite(np.abs(conditions.jacobian(given[:, -1]))), axis=0)
-            @ self.scales.spreads
-        )
-        sizes = np.maximum(sizes, np.ptp(finite(values), axis=(0, 1)))
-        self._sizes = sizes = np.where(sizes > 0, sizes, 1.0)
-        self._regions = {}
-        past, inside = (np.broadcast_to(share, sizes.shape) * sizes for share in margins)
-        for k in np.flatnonzero(conditions.movable).tolist():
-            kernel = self.source.kernel(("switch", k), conditions.functions[k])
-            starts = np.flatnonzero(self._causes == k)
-            rising = self._modes[starts, k] > self._modes[starts - 1, k]
-            level = regions[rising.astype(int), starts - 1, k] + np.where(rising, past[k], -past[k])
-            rows = self.nlp.rows(level, level, sizes[k])
-            self.nlp.add(kernel, self.places[starts - 1, -1], rows[:, None], 1.0)
-            if conditions.chosen[k]:
-                margin = self._margins(k, values[..., k], past[k], inside[k]) - GIVE * sizes[k]
-                lower, upper = regions[0, :, k, None] + margin, regions[1, :, k, None] - margin
-                held = self._held_nodes(k) & (np.isfinite(lower) | np.isfinite(upper))
-                held &= np.isfinite(values[..., k]) & (lower <= upper)
-                self._regions[k] = rows = self.nlp.rows(lower[held], upper[held], sizes[k])
-                self.nlp.add(kernel, self.places[held], rows[:, None], 1.0)
-
-    def _held_nodes(self, k: int) -> np.ndarray:
-        """Where function k is held in its region: not at its own events, and nowhere twice."""
-        conditions, held = self.conditions, np.ones(self.mesh.times.shape, dtype=bool)
-        held[:, 0] = conditions.on_controls[k] or conditions.on_modes[k].any()
-        held[0, 0] = conditions.open_at_start[k]
-        if k == conditions.clock:
-            held[:] = False
-            held[-1, -1] = True
-        starts = np.flatnonzero(self._causes == k)
-        held[starts, 0] = held[starts - 1, -1] = False
-        return held
-
-    def _margins(self, k: int, values: np.ndarray, past: float, inside: float) -> np.ndarray:
-        """How far function k stays inside its region at each node."""
-        times, events = self.mesh.times, self.mesh.edges[:-1][self._causes == k]
-        near = curves.distance(times.ravel(), events).reshape(times.shape) < _APPROACH
-        # A control on its own bound can be exactly on the function's, and on the right side.
-        resting = (values == 0) & (
-            self._modes[:, k, None] == np.append(self.conditions.switches.at_zero, np.nan)[k]
-        )
-        return np.where(near, min(inside, -2 * past), np.where(resting, min(inside, 0.0), inside))
-
-    def pressed(self, result: Result) -> np.ndarray:
-        """Which functions would leave their regions, if they could."""
-        found = np.zeros(len(self._sizes), dtype=bool)
-        for k, rows in self._regions.items():
-            found[k] = (
-                np.abs(result.row_multipliers[rows]).sum() * self._sizes[k] > 1e-5 * self.gain
-            )
-        return found
 
     def closed(self, result: Result) -> np.ndarray:
         """The stretches between anchors that have no length left, the most hindering first."""

@@ -1,0 +1,98 @@
+"""The rows that keep a segment's modes right: each switching function stays in its region."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....timeseries import curves
+from ...functions import finite
+from ...nlp.ipopt import Result
+from ..segment import GIVE, Segment
+from .conditions import Conditions
+from .schedule import Schedule
+
+# Within this share of the horizon of its crossing, a function may be past its bound.
+_APPROACH = 1e-3
+
+
+class Margins(NamedTuple):
+    """Shares of each switching function's size.
+
+    It goes `past` its bound at its event, and elsewhere stays `inside` its region, or leaves it
+    if that is negative.
+    """
+
+    past: np.ndarray | float = 0.0
+    inside: np.ndarray | float = 0.0
+
+
+class Regions:
+    """Adds those rows to a segment. `given` are its first points, each followed by its modes."""
+
+    def __init__(
+        self,
+        segment: Segment,
+        conditions: Conditions,
+        schedule: Schedule,
+        given: np.ndarray,
+        margins: Margins,
+    ) -> None:
+        self.segment, self.conditions, self.events = segment, conditions, schedule.events
+        self._modes = schedule.modes(segment.mesh.edges)
+        self._values, self._bounds = conditions.evaluate(given), conditions.regions(self._modes)
+        gradients = np.median(finite(np.abs(conditions.jacobian(given[:, -1]))), axis=0)
+        ranges = np.ptp(finite(self._values), axis=(0, 1))
+        sizes = np.maximum(gradients @ segment.scales.spreads, ranges)
+        self._sizes, self._rows = np.where(sizes > 0, sizes, 1.0), dict[int, np.ndarray]()
+        past, inside = (share * self._sizes for share in margins)
+        for k in np.flatnonzero(conditions.movable).tolist():
+            self._cross(k, past[k])
+            if conditions.chosen[k]:
+                self._stay(k, past[k], inside[k])
+
+    def pressed(self, result: Result, gain: float) -> np.ndarray:
+        """Which functions would leave their regions, for more than a trace of the `gain`."""
+        found = np.zeros(len(self._sizes))
+        for k, rows in self._rows.items():
+            found[k] = np.abs(result.row_multipliers[rows]).sum()
+        return found * self._sizes > 1e-5 * gain
+
+    def _add(self, k: int, places: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        nlp, source = self.segment.nlp, self.segment.source
+        rows = nlp.rows(lower, upper, self._sizes[k])
+        nlp.add(
+            source.kernel(("switch", k), self.conditions.functions[k]), places, rows[:, None], 1
+        )
+        return rows
+
+    def _cross(self, k: int, past: float) -> None:
+        """Function k is at its bound when its events happen."""
+        times = [event.time for event in self.events if event.causes[:1] == (k,)]
+        ending = np.searchsorted(self.segment.mesh.edges, times) - 1
+        rising = self._modes[ending + 1, k] > self._modes[ending, k]
+        level = self._bounds[rising.astype(int), ending, k] + np.where(rising, past, -past)
+        self._add(k, self.segment.places[ending, -1], level, level)
+
+    def _stay(self, k: int, past: float, inside: float) -> None:
+        """Function k is in its region between its events."""
+        mesh, values = self.segment.mesh, self._values[..., k]
+        times = np.array([event.time for event in self.events if k in event.causes])
+        near = curves.distance(mesh.times, times) < _APPROACH
+        # A control on its own bound can be exactly on the function's, and on the right side.
+        at_zero = np.append(self.conditions.switches.at_zero, np.nan)[k]
+        resting = (values == 0) & (self._modes[:, k, None] == at_zero)
+        margin = np.select([near, resting], [min(inside, -2 * past), min(inside, 0.0)], inside)
+        margin = margin - GIVE * self._sizes[k]
+        lower, upper = self._bounds[0, :, k, None] + margin, self._bounds[1, :, k, None] - margin
+        held = self._nodes(k, np.searchsorted(mesh.edges, times)) & np.isfinite(values)
+        held &= (np.isfinite(lower) | np.isfinite(upper)) & (lower <= upper)
+        self._rows[k] = self._add(k, self.segment.places[held], lower[held], upper[held])
+
+    def _nodes(self, k: int, crossings: np.ndarray) -> np.ndarray:
+        """Where function k is held in its region: not at the edges that it crosses, nor twice."""
+        conditions = self.conditions
+        held = np.full(self.segment.mesh.times.shape, k != conditions.clock)
+        held[:, 0] = conditions.on_controls[k] or conditions.on_modes[k].any()
+        held[0, 0], held[-1, -1] = conditions.open_at_start[k], True
+        held[crossings, 0] = held[crossings - 1, -1] = False
+        return held
