@@ -52,10 +52,12 @@ class Direct(MeshSettings):
     """The settings of a method that refines its mesh to a `tolerance`, unless it is given."""
 
     tolerance: float
+    starts: int | None = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         positive(self.tolerance, "The tolerance")
+        optional(whole, self.starts, "The number of starts")
 
 
 def first_mesh(method: Direct, problem: Formulation) -> Mesh:

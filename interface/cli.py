@@ -85,6 +85,12 @@ def new_study(file: Path) -> None:
     metavar="N",
     help="Fix the mesh at N equal elements; for icrs, give each control N pieces.",
 )
+@click.option(
+    "--starts",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Try N starts by collocation; for hybrid, up to N points of the search.",
+)
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Seed icrs or hybrid.")
 @time_option
 @json_option
@@ -227,15 +233,22 @@ def _read_options(given: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _method(
-    method: str, elements: int | None, seed: int | None, time_limit: float | None
+    method: str,
+    elements: int | None,
+    starts: int | None,
+    seed: int | None,
+    time_limit: float | None,
 ) -> Method:
     if method == "hybrid":
-        return Hybrid(seed, collocation=Collocation(elements), time_limit=time_limit)
+        polish, starts = Collocation(elements), starts or Hybrid.starts
+        return Hybrid(seed, starts=starts, collocation=polish, time_limit=time_limit)
     if method == "icrs":
+        if starts:
+            warn("The search chooses its own starts, so --starts is unused. Add --method hybrid.")
         return ICRS(seed, points=elements + 1 if elements else ICRS.points, time_limit=time_limit)
     if seed is not None:
         warn("Collocation draws no random numbers, so --seed is unused. Add --method icrs.")
-    return Collocation(elements, time_limit=time_limit)
+    return Collocation(elements, time_limit=time_limit, starts=starts)
 
 
 @contextmanager

@@ -7,7 +7,6 @@ from typing import Any
 from ..formulations.collocation import Direct, MeshSettings, first_mesh
 from ..timeseries.errors import ModelError, positive, whole
 from .collocation.collocate import Collocator
-from .collocation.starts import given_start
 from .icrs.hybrid import solve_hybrid
 from .icrs.paper import Rules
 from .icrs.planner import SearchPlanner
@@ -27,7 +26,7 @@ class _ByIpopt(Direct):
     can = Can.SOLVE | _BY_GRADIENT
 
     def solve(self, problem: ContinuousOcp, began: float) -> Solution:
-        return Collocator(problem, self, began).solve(given_start(problem))
+        return Collocator(problem, self, began).solve()
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
         return GradientPlanner(receding, first, self)
@@ -37,10 +36,22 @@ class _ByIpopt(Direct):
 class Collocation(_ByIpopt, Method):
     """Orthogonal collocation on finite elements, solved by IPOPT with `options`.
 
-    Given `elements`, the mesh is equal and fixed. Otherwise it is refined until the objective
-    is within `tolerance`, relative, and the check passes. `controls` is "constant", "linear"
-    or "collocation". The default is "linear" where refinement chooses the control intervals,
-    and "constant" where they are given. After `time_limit` seconds the last solution is returned.
+    Args:
+        elements: The number of equal elements of a fixed mesh. By default the mesh is refined
+            until the objective is within `tolerance` and the check passes.
+        points: The collocation points of each element.
+        scheme: "radau" or "legendre".
+        controls: "constant", "linear" or "collocation". The default is "linear" where refinement
+            chooses the control intervals, and "constant" where they are given.
+        tolerance: Of the objective, relative.
+        options: IPOPT's.
+        time_limit: The seconds within which the best solution so far is returned.
+        starts: How many starts to try on the coarsest mesh; the best is refined. By default up to
+            five, and one for a given guess, a fixed mesh, or a convex linear-quadratic problem.
+            MPC always takes one.
+
+    Raises:
+        ModelError: A setting is out of its range.
     """
 
     elements: int | None = None
@@ -50,6 +61,7 @@ class Collocation(_ByIpopt, Method):
     tolerance: float = 1e-4
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     time_limit: float | None = None
+    starts: int | None = None
 
 
 @dataclass(frozen=True)
@@ -114,7 +126,7 @@ class ICRS(SearchSettings, Method):
             vars(self).update(can=self.can & ~Can.EQUALITIES, title="The published ICRS/DS")
 
     def solve(self, problem: ContinuousOcp, began: float) -> Solution:
-        searcher = Searcher(problem, self)
+        searcher = Searcher(problem, self, began)
         searcher.run()
         return conclude(searcher, began)
 
@@ -152,7 +164,8 @@ class ICRS(SearchSettings, Method):
 class Hybrid(Method):
     """A broad search by ICRS/DS, then `collocation` from up to `starts` of its best points.
 
-    The search makes `evaluations` simulations. `time_limit` covers both parts.
+    The search makes `evaluations` simulations. `time_limit` covers both parts. Where collocation
+    ends worse than the search, the search's own answer is returned.
     """
 
     seed: int | None = None

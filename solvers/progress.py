@@ -31,6 +31,8 @@ _prefix: ContextVar[str | None] = ContextVar("prefix", default="")
 # Whether a sweep's case is running. Ctrl-C must then stop the sweep, and not one solve alone.
 sweeping = ContextVar("sweeping", default=False)
 _due = ContextVar("deadline", default=math.inf)
+# The share of a time limit after which a method stops improving its answer, so as to check it.
+WORKING = 0.8
 
 
 @contextmanager

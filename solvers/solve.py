@@ -13,7 +13,7 @@ from .problem.guess import with_guess
 from .problem.method import Can, Method, require
 from .problem.ocp import ContinuousOcp
 from .problem.reading import translate
-from .problem.solution import Solution
+from .problem.solution import STOPPED, UNCHECKED, Solution
 
 
 def solve(
@@ -48,12 +48,14 @@ def solve_quietly(problem: Any, method: Method, guess: Any = None) -> Solution:
 
 def why_unverified(solution: Solution) -> str:
     """Why a solution is not verified, and what to do about it."""
-    if solution.status in ("time_limit", "interrupted"):
+    if solution.status in STOPPED:
         cause = "was interrupted" if solution.status == "interrupted" else "reached its time_limit"
+        verdict = "passes the check" if solution.check.passed else "fails the check"
+        if solution.check.failure == UNCHECKED.failure:
+            verdict = "there was no time to check it"
         return (
             f"The solution is not verified, because the method {cause}. It is the best point so "
-            f"far, and {'passes' if solution.check.passed else 'fails'} the check. "
-            "Allow more time for an optimum."
+            f"far, and {verdict}. Allow more time for an optimum."
         )
     if solution.check.failure:
         return f"The solution is not verified: {solution.check}"

@@ -1,6 +1,7 @@
 """Solving by collocation: find a start, settle the scales, refine the mesh, check."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,13 +19,15 @@ from ..nlp.ipopt import NEAR, SCALED
 from ..problem.check import Check, failed_check, verify
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
-from ..problem.solution import Solution, make_solution
+from ..problem.solution import UNCHECKED, Solution, make_solution
 from ..simulation.runs import Run
 from .costates import adjoints
 from .links import solve_linked
-from .multistart import Multistart, NoSolutionError
+from .multistart import Multistart, NoSolutionError, Optimum
 from .refinement import around_jumps, around_pulses, choose_parts, ringing
+from .rivals import Contest
 from .segment import Iterate, Segment
+from .starts import first_guess, given_start
 from .switching.search import ModeSearch, for_switches
 from .transcription import Transcription
 
@@ -34,10 +37,6 @@ _REPORTED = ("iterations", "evaluations", "status")  # of each solve, in the his
 _CALM = 1e-3
 
 _OPTIONS = {"max_iter": 1000, "diverging_iterates_tol": 1e12} | SCALED
-
-
-class _OutOfTimeError(Exception):
-    """The time is up. The arguments, if any, are the last iterate and its scales."""
 
 
 class Collocator:
@@ -52,25 +51,66 @@ class Collocator:
             self.mesh = around_pulses(problem, self.mesh)
         self.history: list[dict[str, Any]] = []
         self.start = ""
-        self.multistart = Multistart(problem, self.scaler, self._attempt, bool(method.elements))
+        self.multistart = Multistart(problem, self.scaler, self._attempt, method, self.history)
         self.positive: np.ndarray | None = None
         self.least: Scales | None = None
         self.latest: tuple[Iterate, Scales] | None = None
+        self.checked: tuple[Iterate, Check] | None = None
 
     def solve(self, given: tuple[str, Run] | None = None) -> Solution:
         """The solution from a `given` start, with its description, or else from our own."""
+        multistart = self.multistart
+        contest = Contest(self.problem, self.scaler, self._attempt, self.method)
+        with progress.deadline(self._after(1.0)):
+            try:
+                given = given or given_start(self.problem)
+                first = Optimum(*self._first(self.mesh, given), self.start)
+                # Other starts must leave time to refine the first.
+                with suppress(progress.OutOfTimeError), progress.deadline(self._after(1 / 3)):
+                    multistart.spread(first, bool(given or self.problem.guess))
+                with suppress(progress.OutOfTimeError), progress.deadline(self._after(1 / 2)):
+                    contest.enter(multistart.optima)
+            except (progress.OutOfTimeError, KeyboardInterrupt) as stop:
+                self.latest = multistart.optima[0][:2] if multistart.optima else self.latest
+                return self._partial(stop)
+            solution, rivals = contest.decide(self._finish)
+        statistics = {**solution.statistics, **self._effort(), "rivals": rivals}
+        return replace(solution, statistics=statistics)
+
+    def _after(self, share: float) -> float | None:
+        """The time at which a share of the limit is spent."""
+        return self.method.time_limit and self.began + share * self.method.time_limit
+
+    def _finish(self, optimum: Optimum) -> Solution:
+        """The solution that an optimum on the first mesh leads to."""
+        self.latest, self.start, self.least, self.checked = optimum[:2], optimum.start, None, None
         try:
-            iterate, scales = self._settle(*self._first(self.mesh, given))
+            iterate, scales = self._settle(optimum.iterate, optimum.scales)
             if self.method.elements:
                 return self._solution(iterate, self._check(iterate, scales))
             return self._refine(iterate, scales)
-        except (_OutOfTimeError, KeyboardInterrupt) as stop:
-            timed = isinstance(stop, _OutOfTimeError)
-            if not timed and not self.latest:
-                raise
-            iterate, scales = self.latest or stop.args
-            check = self._check(iterate, self._scales(iterate, scales))
-            return self._solution(iterate, check, "time_limit" if timed else "interrupted")
+        except (progress.OutOfTimeError, KeyboardInterrupt) as stop:
+            return self._partial(stop)
+
+    def _partial(self, stop: BaseException) -> Solution:
+        """The last solution, or else the iterate that `stop` carries, checked if there is time."""
+        timed = isinstance(stop, progress.OutOfTimeError)
+        if not self.latest and not timed:
+            raise stop
+        iterate, scales = self.latest or stop.args or self._unsolved()
+        if not self.checked or self.checked[0] is not iterate:
+            with suppress(progress.OutOfTimeError):
+                self._check(iterate, self._scales(iterate, scales))
+        last, check = self.checked or (iterate, UNCHECKED)
+        if last is not iterate and not check.passed:
+            last, check = iterate, UNCHECKED
+        return self._solution(last, check, "time_limit" if timed else "interrupted")
+
+    def _unsolved(self) -> tuple[Iterate, Scales]:
+        """The guess as an iterate."""
+        guess, _, scales = first_guess(self.problem, self.mesh.knots[1:])
+        segment = Segment(Nlp(), self.transcription, self.mesh, guess, scales)
+        return solve_linked([segment], [], {"max_iter": 0})[0], scales
 
     def _attempt(self, mesh: Mesh, guess: Run, scales: Scales, **how: Any) -> Iterate:
         """Solve; and again with floors, if states that cannot be negative became so.
@@ -100,10 +140,11 @@ class Collocator:
         warm: bool = False,
         elastic: bool = False,
         damping: float = 0.0,
+        iterations: int | None = None,
     ) -> Iterate:
         best = f", objective so far {self.history[-1]['objective']:.7g}" if self.history else ""
         progress.report(f"Solving on {mesh.elements} elements{best}")
-        source, solve = self.transcription, partial(self._solve, damping=damping)
+        source, solve = self.transcription, partial(self._solve, damping=damping, cap=iterations)
         if self.switched:
             fixed = bool(self.method.elements)
             search = ModeSearch(self.switched, source, mesh, scales, solve, fixed, elastic)
@@ -115,24 +156,28 @@ class Collocator:
         return iterate
 
     def _solve(
-        self, segment: Segment, warm: bool, most: int | None = None, damping: float = 0.0
+        self,
+        segment: Segment,
+        warm: bool,
+        most: int | None = None,
+        damping: float = 0.0,
+        cap: int | None = None,
     ) -> Iterate:
-        """Run IPOPT once, for at `most` so many iterations."""
+        """Run IPOPT once, for at `most` so many iterations, or else up to the attempt's `cap`."""
+        most = most or cap
         options = _OPTIONS | (NEAR if warm else {}) | ({"max_iter": most} if most else {})
         options |= dict(self.method.options)
-        if self.method.time_limit:
-            left = self.began + self.method.time_limit - time.perf_counter()
-            if left <= 0 and self.latest:
-                raise _OutOfTimeError
-            options["max_wall_time"] = max(left, 1e-6)
         if damping:
             segment.add_variation(damping)
-        (iterate,) = solve_linked([segment], [], options)
+        with progress.deadline(self._after(progress.WORKING)):
+            if self.latest:
+                progress.check_time()
+            (iterate,) = solve_linked([segment], [], options)
         step = {"elements": iterate.mesh.elements, "objective": iterate.answer.objective}
         step |= {name: getattr(iterate.result, name) for name in _REPORTED}
         self.history.append(step | {"seconds": time.perf_counter() - self.began})
         if iterate.result.status == "time_limit" and self.method.time_limit:
-            raise _OutOfTimeError(iterate, segment.scales)
+            raise progress.OutOfTimeError(iterate, segment.scales)
         return iterate
 
     def _scales(self, iterate: Iterate, known: Scales) -> Scales:
@@ -140,7 +185,8 @@ class Collocator:
 
     def _check(self, iterate: Iterate, scales: Scales) -> Check:
         progress.report(f"Checking the solution on {iterate.mesh.elements} elements")
-        return verify(self.problem, iterate.answer, scales)[0]
+        self.checked = iterate, verify(self.problem, iterate.answer, scales)[0]
+        return self.checked[1]
 
     def _first(self, mesh: Mesh, given: tuple[str, Run] | None = None) -> tuple[Iterate, Scales]:
         try:
@@ -202,34 +248,38 @@ class Collocator:
             return best, check
         mesh, sign = best.mesh.split(around_jumps(problem, best, scales)), problem.sign
         allowed = sign * best.answer.objective + tolerance / 10 * scales.objective
-        for share in (0.01, 0.1, 1.0):
-            damping = share * tolerance
-            calm = self._attempt(mesh, best.answer.run, scales, warm=True, damping=damping)
-            if not calm.result.converged or sign * calm.answer.objective > allowed:
-                break
-            if (left := ringing(problem, calm, scales)) < zigzag:
-                again = self._check(calm, scales)
-                if again.passed and again.objective_error <= tolerance / 2:
-                    best, check, zigzag = calm, again, left
-            if zigzag < _CALM:
-                break
+        with suppress(progress.OutOfTimeError):  # the solution is verified as it is
+            for share in (0.01, 0.1, 1.0):
+                damping = share * tolerance
+                calm = self._attempt(mesh, best.answer.run, scales, warm=True, damping=damping)
+                if not calm.result.converged or sign * calm.answer.objective > allowed:
+                    break
+                if (left := ringing(problem, calm, scales)) < zigzag:
+                    again = self._check(calm, scales)
+                    if again.passed and again.objective_error <= tolerance / 2:
+                        best, check, zigzag = calm, again, left
+                if zigzag < _CALM:
+                    break
         return best, check
+
+    def _effort(self) -> dict[str, Any]:
+        counts = {name: sum(step[name] for step in self.history) for name in _REPORTED[:2]}
+        seconds = time.perf_counter() - self.began
+        return counts | {"seconds": seconds, "starts": self.multistart.tried}
 
     def _solution(
         self, iterate: Iterate, check: Check, status: str | None = None, change: float | None = None
     ) -> Solution:
         mesh, answer = iterate.mesh, iterate.answer
-        iterations = sum(step["iterations"] for step in self.history)
+        effort = self._effort()
         held = "" if mesh.fixed_knots is None else f" on {len(mesh.knots) - 1} intervals"
         statistics = {
             "description": (
                 f"{mesh.elements} elements of {mesh.points} {mesh.scheme.title()} points, "
-                f"{mesh.controls} controls{held}; {iterations} iterations"
+                f"{mesh.controls} controls{held}; {effort['iterations']} iterations"
             ),
-            "seconds": time.perf_counter() - self.began,
+            **effort,
             "elements": mesh.elements,
-            "iterations": iterations,
-            "evaluations": sum(step["evaluations"] for step in self.history),
             "variables": len(iterate.result.decisions),
             "constraints": len(iterate.result.rows) - 1,
             "control_decisions": iterate.segment.decisions.size,

@@ -1,17 +1,32 @@
 """The first solutions of a problem, on its coarsest mesh: from the guess, and from elsewhere."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from ...formulations.collocation import Direct
 from ...formulations.mesh import Mesh
+from .. import progress
 from ..problem import failures
 from ..problem.check import THRESHOLD, violations
+from ..problem.forms import linear_quadratic
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
 from ..simulation.runs import Run
 from .segment import Iterate
-from .starts import attainable, shaken, starts, unmoved
+from .starts import attainable, shaken, spread_starts, starts, unmoved
+
+_STARTS = 5
+# By default, further starts get this many iterations times unknowns in all: a second or two.
+# It is a count and no time, so that a solve repeats.
+_WORK = 300_000
+# Building a program and simulating its start take as long as about this many iterations.
+_SETUP = 30
+# Most starts that converge at all do so within this many iterations.
+_USUAL = 100
 
 
 class Optimum(NamedTuple):
@@ -27,13 +42,54 @@ class NoSolutionError(Exception):
 
 
 class Multistart:
-    """Finds local optima. `attempt(mesh, guess, scales, ...)` solves once."""
+    """Finds local optima. `attempt(mesh, guess, scales, ...)` solves, and adds to `history`.
+
+    `optima` holds those found, the first one first, and `tried` counts their starts.
+    """
 
     def __init__(
-        self, problem: ContinuousOcp, scaler: Scaler, attempt: Callable[..., Iterate], fixed: bool
+        self,
+        problem: ContinuousOcp,
+        scaler: Scaler,
+        attempt: Callable[..., Iterate],
+        method: Direct,
+        history: Sequence[Mapping[str, Any]],
     ) -> None:
-        self.problem, self.scaler, self.attempt, self.fixed = problem, scaler, attempt, fixed
-        self.attainable = attainable(problem)
+        self.problem, self.scaler, self.attempt = problem, scaler, attempt
+        self.wanted, self.fixed = method.starts, bool(method.elements)
+        self.optima: list[Optimum] = []
+        self.tried, self._history = 1, history
+
+    @cached_property
+    def attainable(self) -> np.ndarray:
+        """The sizes that the states can reach."""
+        return attainable(self.problem)
+
+    def spread(self, first: Optimum, guessed: bool) -> None:
+        """Add the optima of further starts to the `first`, which may come from a given guess."""
+        self.optima = [first]
+        if self.wanted or not (guessed or self.fixed):
+            self._spread(first.iterate, first.iterate.answer.run)
+
+    def _spread(self, model: Iterate, known: Run) -> None:
+        """Solve from spread starts, on the mesh of a `model` solve and with like effort."""
+        mesh, usual = model.mesh, model.result.iterations
+        needed = min(usual, _USUAL) + _SETUP
+        left = np.inf if self.wanted else _WORK / len(model.result.decisions)
+        if left < needed or (not self.wanted and linear_quadratic(self.problem, known)):
+            return
+        guesses = spread_starts(self.problem, known, self.attainable)
+        while self.tried < (self.wanted or _STARTS) and left >= needed:
+            guess, self.tried = next(guesses), self.tried + 1
+            scales = self.scaler.of_guess(guess, mesh.knots[1:], self.attainable)
+            beside = shaken(self.problem, guess, scales.sizes, 1e-4)
+            most = None if self.wanted else int(min(_USUAL + 2 * usual, left))
+            done = len(self._history)
+            with progress.within(f"Start {self.tried}"):
+                iterate = self.attempt(mesh, beside, scales, warm=True, iterations=most)
+            left -= sum(step["iterations"] + _SETUP for step in self._history[done:])
+            if iterate.result.converged:
+                self.optima.append(Optimum(iterate, scales, f"spread start {self.tried}"))
 
     def first(self, mesh: Mesh, given: tuple[str, Run] | None = None) -> Optimum:
         """The optimum from the first start that leads to one. Raises `NoSolutionError`."""

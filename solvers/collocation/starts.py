@@ -1,6 +1,8 @@
 """Trajectories of the process to start an optimisation from, the most promising first."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -9,7 +11,12 @@ from ...timeseries import curves, signals
 from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
+from ..progress import OutOfTimeError
 from ..simulation.runs import Run, SimulationInputs
+
+_GOLDEN = (5**0.5 - 1) / 2
+# A bound this many times as far off as the values in use only stands for none.
+_REMOTE = 1e3
 
 
 def first_guess(problem: ContinuousOcp, samples: np.ndarray) -> tuple[Run, np.ndarray, Scales]:
@@ -26,7 +33,7 @@ def given_start(problem: ContinuousOcp) -> tuple[str, Run] | None:
     if not given:
         return None
     scenario = guessed_inputs(problem)
-    rest = problem.integrator.sketch(scenario)
+    rest = _sketch(problem, scenario)
     rest = _held(problem, rest.scenario) if rest.failure else rest
     edges = curves.merge(np.concatenate([rest.edges, *(c.x for c in given.values())]), scenario.end)
     points = rest.at(edges, curves.NODES)
@@ -41,16 +48,65 @@ def starts(problem: ContinuousOcp, sizes: np.ndarray) -> Iterator[tuple[str, Run
 
     `sizes` are those that `attainable` finds.
     """
-    simulation = problem.integrator.sketch(guessed_inputs(problem))
+    simulation = _sketch(problem, guessed_inputs(problem))
     if usable := _usable(problem, simulation, sizes):
         yield "a simulation of the guess", simulation
     yield "the initial state, held", _held(problem, simulation.scenario)
     if not usable and not simulation.failure:
         yield "a simulation of the guess", simulation
     for share in (0.5, 0.1, 0.9) if problem.dynamics.controls else ():
-        other = problem.integrator.sketch(guessed_inputs(problem, _within_range(problem, share)))
+        other = _sketch(problem, guessed_inputs(problem, _within_range(problem, share)))
         if _usable(problem, other, sizes):
             yield f"a simulation with the controls at {share:.0%} of their range", other
+
+
+def spread_starts(problem: ContinuousOcp, known: Run, sizes: np.ndarray) -> Iterator[Run]:
+    """Endless starts that spread over the ranges of all decisions, the same ones each time.
+
+    `known` is a solution or a guess, which tells how far to go where there is no bound.
+    """
+    dynamics, horizon = problem.dynamics, problem.horizon
+    chosen = [k for k, v in enumerate(dynamics.variables) if v.role == "control" or v.free]
+    seen = np.abs(known.flat).max(axis=0)
+    ranges = np.reshape([_range(dynamics.variables[k], seen[k]) for k in chosen], (-1, 2))
+    guessed, phases = guessed_inputs(problem), np.linspace(0, 1, 9)
+    for number in count():
+        *shares, late = _shares(number, len(chosen) + 1, phases)
+        end = horizon.guess
+        if horizon.free:
+            end = np.clip(known.edges[-1] * 4 ** (2 * late[0] - 1), horizon.lower, horizon.upper)
+        point, controls = np.empty(dynamics.t), []
+        point[: dynamics.z.stop], point[dynamics.p] = guessed.start, guessed.parameters
+        for k, (lower, upper), share in zip(chosen, ranges, shares, strict=True):
+            values = lower + share * (upper - lower)
+            point[k] = values[0]
+            controls += [curves.lines(phases * end, values)] * (not dynamics.variables[k].free)
+        first = point[: dynamics.z.stop]
+        scenario = problem.simulation_inputs(float(end), controls, point[dynamics.p], first)
+        run = problem.integrator.sketch(scenario, pieces=2)
+        yield run if _usable(problem, run, sizes) else _held(problem, run.scenario)
+
+
+def _shares(number: int, decisions: int, phases: np.ndarray) -> np.ndarray:
+    """Where in its range each decision stands at some phases of the horizon.
+
+    Starts come in opposite pairs. The decisions' sides follow Walsh's functions, so that the pairs
+    lie in different corners. The first two pairs are constant, and later ones vary in time.
+    """
+    pair, side = divmod(number, 2)
+    signs = np.array([(-1) ** (side + (pair & k).bit_count()) for k in range(decisions)])
+    reach = 0.1 + 0.4 * ((0.7 + pair * _GOLDEN) % 1)
+    waves = (pair + np.arange(decisions)[:, None] // 2) % 4 if pair > 1 else 0
+    return 0.5 + reach * signs[:, None] * np.cos(np.pi * np.abs(waves - (pair > 1)) * phases)
+
+
+def _range(variable: Variable, seen: float) -> tuple[float, float]:
+    """The bounds of a decision, or where it has none a few times its size around its guess."""
+    guess = signals.first_value(variable.value)
+    size = max(seen, abs(guess), variable.nominal or 1.0)
+    lower, upper = variable.free or variable.bounds
+    lower = lower if guess - lower < _REMOTE * size else min(guess, upper) - 3 * size
+    return lower, upper if upper - guess < _REMOTE * size else max(guess, lower) + 3 * size
 
 
 def shaken(problem: ContinuousOcp, run: Run, sizes: np.ndarray, share: float) -> Run:
@@ -87,10 +143,18 @@ def attainable(problem: ContinuousOcp) -> np.ndarray:
         for control in dynamics.controls:
             guess = signals.first_value(control.value)
             values.append(np.clip(guess + step * _size(control), *control.bounds))
-        run = problem.integrator.sketch(guessed_inputs(problem, values), pieces=2)
+        run = _sketch(problem, guessed_inputs(problem, values), pieces=2)
         if _usable(problem, run, found):
             found[unsized] = np.maximum(found, np.abs(run.flat).max(axis=0))[unsized]
     return found
+
+
+def _sketch(problem: ContinuousOcp, scenario: SimulationInputs, **how: int) -> Run:
+    """A rough simulation. Out of time it fails, so that a start is made without it."""
+    try:
+        return problem.integrator.sketch(scenario, **how)
+    except OutOfTimeError:
+        return replace(_held(problem, scenario), failure="The time is up.")
 
 
 def _usable(problem: ContinuousOcp, run: Run, sizes: np.ndarray) -> bool:

@@ -1,15 +1,17 @@
 """A stochastic search, then collocation from its best points."""
 
+import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...timeseries.errors import SolveError
+from .. import progress
 from ..collocation.collocate import Collocator
+from ..collocation.rivals import best_of, rivals_of
 from ..problem.ocp import ContinuousOcp
 from ..problem.solution import Solution
 from .grid import control_curves
@@ -25,34 +27,36 @@ _SHARE = 0.5
 def solve_hybrid(
     problem: ContinuousOcp, search: SearchSettings, collocation: Any, starts: int, began: float
 ) -> Solution:
-    """The best of the solutions that collocation reaches, or else the search's own.
+    """The best of the solutions that collocation reaches, or the search's own if that is better.
 
     The search's time limit covers both parts.
     """
     limit = search.time_limit
-    searcher = Searcher(problem, replace(search, time_limit=limit and limit / 2), _SHARE)
+    # The search is given half the limit, so that a share of 2 of that is the whole.
+    searcher = Searcher(problem, replace(search, time_limit=limit and limit / 2), began, _SHARE)
     searcher.run()
-    found: list[Solution] = []
-    errors: list[SolveError] = []
+    own, polished, errors = None, list[Solution](), list[SolveError]()
     try:
-        for line in _distinct(searcher, starts):
-            left = limit and limit - (time.perf_counter() - searcher.began)
-            if searcher.status == "interrupted" or (left is not None and left <= 0):
-                break
-            try:
-                found.append(_polish(searcher, collocation, line, left))
-            except SolveError as error:
-                errors.append(error)
-    except KeyboardInterrupt:
-        searcher.status = "interrupted"
-    if not any(solution.verified for solution in found):
-        with suppress(SolveError):
-            found.append(conclude(searcher, began))
-    if not found:
-        if errors:
-            raise errors[0]
-        conclude(searcher, began)
-    return _combine(searcher, found, began)
+        own = conclude(searcher, began, share=1.5)
+    except SolveError as error:
+        errors.append(error)
+    with progress.deadline(searcher.after(2.0)):
+        try:
+            for line in _distinct(searcher, starts):
+                if searcher.status == "interrupted" or progress.time_left() <= 0:
+                    break
+                try:
+                    polished.append(_polish(searcher, collocation, line))
+                except SolveError as error:
+                    errors.append(error)
+                collocation = replace(collocation, starts=None)  # they would be the same again
+        except progress.OutOfTimeError:
+            pass
+        except KeyboardInterrupt:
+            searcher.status = "interrupted"
+    if not own and not polished:
+        raise errors[min(1, len(errors) - 1)]  # collocation's, if any, says more of the cause
+    return _combine(searcher, own, polished, collocation.tolerance, began)
 
 
 def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
@@ -73,11 +77,11 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
             yield line
 
 
-def _polish(searcher: Searcher, collocation: Any, line: Line, left: float | None) -> Solution:
-    limits = [limit for limit in (left, collocation.time_limit) if limit]
-    settings = replace(collocation, time_limit=min(limits, default=None))
-    collocator = Collocator(searcher.problem, settings, time.perf_counter())
-    solution = collocator.solve(("a point of the search", trace(searcher, line).run))
+def _polish(searcher: Searcher, collocation: Any, line: Line) -> Solution:
+    start = "a point of the search", trace(searcher, line, share=2.0).run
+    limit = min(max(progress.time_left(), 1e-9), collocation.time_limit or math.inf)
+    settings = replace(collocation, time_limit=limit if limit < math.inf else None)
+    solution = Collocator(searcher.problem, settings, time.perf_counter()).solve(start)
     if solution.verified:
         searcher.note(solution.objective)
     elif solution.status == "interrupted":
@@ -85,12 +89,32 @@ def _polish(searcher: Searcher, collocation: Any, line: Line, left: float | None
     return solution
 
 
-def _combine(searcher: Searcher, found: list[Solution], began: float) -> Solution:
+def _beats(own: Solution, other: Solution, sign: int, tolerance: float) -> bool:
+    """Whether the search's solution is to be preferred to collocation's, which has costates."""
+    if not own.check.passed or not other.check.passed:
+        return own.check.passed or (not other.check.passed and best_of([other, own], sign) is own)
+    # The search may gain a little by what the check lets pass.
+    slack = (tolerance + own.check.objective_error + 10 * own.check.violation) * abs(own.objective)
+    gain = sign * (other.objective - own.objective)
+    return gain > (-slack if own.verified and not other.verified else slack)
+
+
+def _combine(
+    searcher: Searcher,
+    own: Solution | None,
+    polished: list[Solution],
+    tolerance: float,
+    began: float,
+) -> Solution:
     sign = searcher.problem.sign
-    best = min(found, key=lambda s: (not s.verified, not s.check.passed, sign * s.objective))
+    best = best_of(polished or [own] if own else polished, sign)
+    best = own if own and _beats(own, best, sign, tolerance) else best
     search = statistics(searcher, searcher.ranked()[0], began)
-    then = "no better by collocation" if best.method == "icrs" else best.statistics["description"]
+    then = "no better by collocation" if best is own else best.statistics["description"]
     search["description"] += f"; then {then}"
-    search["optima"] = [solution.objective for solution in found if solution.verified]
+    optima = [each.objective for each in polished if each.verified]
+    search["optima"] = optima + [best.objective] * (best is own and best.verified)
+    others = [*optima, *(rival for each in polished for rival in each.rivals)]
+    search["rivals"] = rivals_of(best, [(v, tolerance * abs(v)) for v in others], sign)
     status = "interrupted" if searcher.status == "interrupted" else best.status
     return replace(best, method="hybrid", status=status, statistics={**best.statistics, **search})

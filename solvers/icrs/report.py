@@ -1,6 +1,7 @@
 """From the best point of a search to a checked solution."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +14,20 @@ from .. import progress
 from ..problem import failures
 from ..problem.answer import Answer, with_costs
 from ..problem.check import THRESHOLD, verify, violations
-from ..problem.solution import Solution, make_solution
+from ..problem.solution import UNCHECKED, Solution, make_solution
 from ..simulation.runs import Run
 from .lines import Line
 from .searcher import Searcher
 
 
-def conclude(searcher: Searcher, began: float) -> Solution:
-    """The solution that a search found. Raises `SolveError` if it found no feasible one."""
+def conclude(searcher: Searcher, began: float, share: float = 1.0) -> Solution:
+    """The solution that a search found, checked before a `share` of its time limit is spent.
+
+    Raises `SolveError` if it found no feasible one.
+    """
     problem, lines = searcher.problem, searcher.ranked()
+    if not lines and not searcher.failed and searcher.status == "time_limit":
+        raise SolveError("The time_limit passed before any point was integrated. Allow more time.")
     if not lines:
         failures.refuse_nan(problem, searcher.guess)
         reason = problem.integrator.sketch(searcher.guess.scenario).failure or ""
@@ -30,9 +36,11 @@ def conclude(searcher: Searcher, began: float) -> Solution:
             f"be simulated, or narrower bounds. {reason}".strip()
         )
     progress.report("Checking the best point")
-    answer = trace(searcher, lines[0])
+    answer = trace(searcher, lines[0], share)
     scales = searcher.scaler.of_answer(answer, searcher.scales, searcher.least)
-    check = verify(problem, answer, scales)[0]
+    check, status = UNCHECKED, "time_limit"
+    with suppress(progress.OutOfTimeError), progress.deadline(searcher.after(share)):
+        check, status = verify(problem, answer, scales)[0], searcher.status
     broken = violations(problem, answer, scales, answer.run)
     allowed = 0.0 if searcher.method.rules else THRESHOLD
     infeasible = lines[0].violation > 0 and bool(broken) and broken[0].relative > allowed
@@ -42,7 +50,7 @@ def conclude(searcher: Searcher, began: float) -> Solution:
     searcher.history = worse
     if check.passed:
         searcher.note(answer.objective)
-    status = "infeasible" if infeasible and searcher.status == "finished" else searcher.status
+    status = "infeasible" if infeasible and status == "finished" else status
     report = {"method": "icrs", "check": check, "statistics": statistics(searcher, lines[0], began)}
     solution = make_solution(problem, answer, np.linspace(0, end, 201), status=status, **report)
     if solution.status == "infeasible":
@@ -85,19 +93,22 @@ def statistics(searcher: Searcher, line: Line, began: float) -> dict[str, Any]:
     }
 
 
-def trace(searcher: Searcher, line: Line) -> Answer:
+def trace(searcher: Searcher, line: Line, share: float) -> Answer:
     """A line's best point with the costs and the trajectory that the search itself integrates."""
     problem, plant = searcher.problem, searcher.plant
     scenario = plant.scenario(line.grid, line.point, searcher.start[problem.dynamics.z])
     searcher.probe(line.shot, line.grid, line.point, plant.stops)
     totals = line.shot.costs.copy()
     # CVODES only says where the trajectory needs pieces; it must not supply what it is to check.
-    run = problem.integrator.explore(scenario)
+    run = None
+    with suppress(progress.OutOfTimeError), progress.deadline(searcher.after(share)):
+        run = problem.integrator.explore(scenario)
     if plant.fallback:
-        run = run if not run.failure else line.shot.run
+        run = run if run and not run.failure else line.shot.run
     else:
-        edges = curves.subdivide(scenario.edges(np.empty(0)), 20) if run.failure else run.edges
-        run = _record(searcher, line, run.scenario, edges)
+        even = curves.subdivide(scenario.edges(np.empty(0)), 20)
+        edges = run.edges if run and not run.failure else even
+        run = _record(searcher, line, run.scenario if run else scenario, edges)
     return with_costs(problem, line.answer(run), totals)
 
 

@@ -34,21 +34,24 @@ _PATIENCE = 200
 _STALLED = 1e-6
 
 
-class _StopError(Exception):
-    """The time is up."""
-
-
 class Searcher:
-    """One search on one problem. `lines` holds all lines of search that it has followed."""
+    """One search on one problem. `lines` holds all lines of search that it has followed.
 
-    def __init__(self, problem: ContinuousOcp, method: SearchSettings, share: float = 1.0) -> None:
+    Its time limit counts from the time `began`, without what compiling takes.
+    """
+
+    def __init__(
+        self, problem: ContinuousOcp, method: SearchSettings, began: float, share: float = 1.0
+    ) -> None:
         self._finest = make_grid(problem, method.points, method.moving_grid)
         self.problem, self.method, self.scaler = problem, method, Scaler(problem)
         self.seed = secrets.randbits(32) if method.seed is None else int(method.seed)
         self.rng = np.random.default_rng(self.seed)
         progress.report("Compiling the model")
         self.plant = Plant(problem, method)
-        self.guess, _, self.least = first_guess(problem, self.plant.stops)
+        self._called, self.compile_seconds = began, self.plant.compile_seconds
+        with progress.deadline(self.after(progress.WORKING)):
+            self.guess, _, self.least = first_guess(problem, self.plant.stops)
         self.scales = self.least
         self.start = self.guess.flat[0, : problem.dynamics.z.stop]
         self.evaluations = self.failed = 0
@@ -64,14 +67,21 @@ class Searcher:
         """The scales of the search's outcomes, as they are known now."""
         return self.plant.outcome_scales(self.scales, self.plant.stops)
 
+    def after(self, share: float) -> float | None:
+        """The time at which a share of the limit is spent."""
+        limit = self.method.time_limit
+        return limit and self._called + self.compile_seconds + share * limit
+
     def run(self) -> None:
         """Search until done, out of time or interrupted."""
         try:
-            if self.method.rules:
-                self._follow(self._line(self._finest, self._guess_on(self._finest)), self.budget)
-            else:
-                self._run_stages()
-        except _StopError:
+            with progress.deadline(self.after(progress.WORKING)):
+                if self.method.rules:
+                    line = self._line(self._finest, self._guess_on(self._finest))
+                    self._follow(line, self.budget)
+                else:
+                    self._run_stages()
+        except progress.OutOfTimeError:
             self.status = "time_limit"
         except KeyboardInterrupt:
             self.status = "interrupted"
@@ -102,7 +112,7 @@ class Searcher:
         shot = self.plant.shot(self.scales, self.start, self.plant.stops, stiff=False)
         self.plant.search(shot, grid, search, self.rng, 0)
         self.began = time.perf_counter()
-        self.compile_seconds = self.plant.compile_seconds + self.began - began
+        self.compile_seconds += self.began - began
 
     def _affordable(self) -> float:
         """The default budget. It depends on counted work, not on the clock, so runs repeat."""
@@ -218,9 +228,9 @@ class Searcher:
             self.failed += int(line.state.failed - failed)
         now = time.perf_counter()
         self._pace = 1 + min(4 * self._pace, int(0.05 * (until - done) / (now - began + 1e-9)))
-        if self.method.time_limit and now - self.began > self.method.time_limit:
+        if progress.time_left() <= 0:
             self._note(line)
-            raise _StopError
+            raise progress.OutOfTimeError
 
     def _note(self, line: Line) -> None:
         if line.violation <= FEASIBLE:

@@ -1,6 +1,7 @@
 """IPOPT, in process, from the casadi wheel."""
 
 import ctypes
+import math
 import re
 import sys
 from collections.abc import Mapping
@@ -11,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ...timeseries.errors import ModelError
+from ..progress import time_left
 from ..threads import diverted
 from .assembly import Nlp
 
@@ -58,9 +60,18 @@ class Result:
         return self.status in ("optimal", "acceptable")
 
 
-def run_ipopt(nlp: Nlp, options: Mapping[str, Any]) -> Result:
-    """Solve from the program's own start. `options` are IPOPT's."""
-    return run_prepared(prepare(nlp.functions(), options), nlp, options)
+def run_ipopt(
+    nlp: Nlp, options: Mapping[str, Any], functions: Mapping[str, ca.Function] | None = None
+) -> Result:
+    """Solve from the program's own start, until the deadline if there is one.
+
+    `options` are IPOPT's, and `functions` the program's, if they are at hand.
+    """
+    functions = functions or nlp.functions()
+    if (left := time_left()) < math.inf:
+        seconds = min(max(left, 1e-6), options.get("max_wall_time", math.inf))
+        options = {**options, "max_wall_time": seconds}
+    return run_prepared(prepare(functions, options), nlp, options)
 
 
 def run_prepared(

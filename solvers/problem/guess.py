@@ -50,6 +50,7 @@ def with_guess(problem: ContinuousOcp, given: Trajectory | Mapping | None) -> Co
     for k, variable in enumerate(varying):
         if k in found and (variable.free or variable.role == "algebraic"):
             first[k] = np.clip(found[k](0.0), *(variable.free or variable.bounds))
+    found |= {k: curves.constant(v, end) for k, v in first.items() if k >= dynamics.p.start}
     dynamics = dynamics.with_values({k: float(value) for k, value in first.items()})
     return replace(problem, dynamics=dynamics, horizon=replace(horizon, guess=end), guess=found)
 

@@ -10,11 +10,14 @@ from ...timeseries import archive, curves
 from ...timeseries.trajectory import Trajectory
 from ..simulation.runs import to_trajectory
 from .answer import Answer
-from .check import Check
+from .check import Check, failed_check
 from .ocp import ContinuousOcp
 
 # The statuses of a method that did all it set out to do.
 FINISHED = ("optimal", "acceptable", "finished")
+# Those of one that was stopped.
+STOPPED = ("time_limit", "interrupted")
+UNCHECKED = failed_check("The time limit passed before it could finish.")
 
 
 @archive.saved
@@ -43,6 +46,11 @@ class Solution(Trajectory):
         """Whether the method finished and the check passed. A better optimum may still exist."""
         return self.status in FINISHED and self.check.passed
 
+    @property
+    def rivals(self) -> tuple[float, ...]:
+        """The objectives of the other local optima that were found, roughly, the best first."""
+        return tuple(self.statistics.get("rivals", ()))
+
     def summary(self) -> dict[str, Any]:
         """The result without its trajectory, as plain numbers and text."""
         plain = {n: getattr(self, n) for n in ("objective", "verified", "status", "method")}
@@ -57,7 +65,11 @@ class Solution(Trajectory):
         rows.append(("final time", f"{self.final_time:.7g} {self.time_units}".strip()))
         rows += [(name, f"{value:.7g}") for name, value in self.decisions.items()]
         rows.append(("status", f"{self.status}, {'' if self.verified else 'NOT '}verified"))
-        rows.append(("check", str(self.check)))
+        unchecked = self.check.failure == UNCHECKED.failure
+        rows.append(("check", "not made, for lack of time" if unchecked else str(self.check)))
+        if self.rivals:
+            values = ", ".join(f"{value:.5g}" for value in self.rivals)
+            rows.append(("rivals", f"other starts led to local optima near {values}"))
         effort = f"{self.statistics['description']}; {self.statistics['seconds']:.2f} s"
         rows.append(("method", f"{self.method}: {effort}"))
         return rows

@@ -88,6 +88,11 @@ def test_a_coarse_mesh_exits_with_one(run):
     assert result.stderr.startswith("Warning: The solution is not verified")
 
 
+def test_the_number_of_starts_can_be_set(run):
+    result = run("solve", "van-der-pol", "--starts", "2", "--json")
+    assert json.loads(result.stdout)["statistics"]["starts"] == 2
+
+
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_a_new_study_runs_however_it_was_saved(run, study, encoding):
     result = run("solve", study(encoding=encoding))

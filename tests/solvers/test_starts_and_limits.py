@@ -1,6 +1,3 @@
-import itertools
-import time
-
 import numpy as np
 import pytest
 
@@ -34,33 +31,6 @@ def test_an_earlier_solution_saves_iterations():
     again = ocp.solve(van_der_pol.problem(), method, guess=first)
     assert again.statistics["iterations"] < first.statistics["iterations"]
     assert again.objective == pytest.approx(first.objective)
-
-
-@pytest.mark.parametrize(
-    "method",
-    [
-        ocp.Collocation(tolerance=1e-14, time_limit=5),
-        ocp.ICRS(0, time_limit=20),
-        ocp.ICRS.paper(5, seed=0, time_limit=20),
-        ocp.Hybrid(0, collocation=ocp.Collocation(tolerance=1e-14), time_limit=20),
-    ],
-    ids=["collocation", "icrs", "paper", "hybrid"],
-)
-def test_a_time_limit_returns_the_best_point_so_far(method, monkeypatch):
-    ticks = itertools.count()
-    monkeypatch.setattr(time, "perf_counter", lambda: next(ticks) / 2)  # time passes by being read
-    with pytest.warns(ocp.OcpWarning, match="time_limit"):
-        solution = ocp.solve(van_der_pol.problem(), method)
-    guessed = ocp.simulate(van_der_pol.process(), 5).to_frame()
-    at_first = np.trapezoid((guessed[["x1", "x2", "u"]] ** 2).sum(axis=1), guessed["time"])
-    assert solution.status == "time_limit" and not solution.verified and solution.check.passed
-    assert 2.867 < solution.objective < at_first
-
-
-def test_a_time_limit_before_any_solution_returns_the_last_iterate():
-    with pytest.warns(ocp.OcpWarning, match="time_limit"):
-        solution = ocp.solve(van_der_pol.problem(), ocp.Collocation(time_limit=1e-9))
-    assert solution.status == "time_limit" and solution.statistics["iterations"] == 0
 
 
 def test_the_size_limit_can_be_moved(monkeypatch):

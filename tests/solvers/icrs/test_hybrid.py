@@ -67,9 +67,9 @@ def catalyst_blend():
         pytest.param(catalyst_blend, 10, marks=pytest.mark.slow),
     ],
 )
-def test_the_hybrid_finds_the_optimum_that_collocation_misses(case, seeds):
+def test_the_hybrid_finds_the_optimum_that_one_start_misses(case, seeds):
     problem, optimum = case()
-    local = ocp.solve(problem)
+    local = ocp.solve(problem, ocp.Collocation(starts=1))
     assert local.verified
     sign = -1 if case is catalyst_blend else 1
     assert sign * (local.objective - optimum) > 0.1 * optimum
@@ -78,3 +78,30 @@ def test_the_hybrid_finds_the_optimum_that_collocation_misses(case, seeds):
     solutions = [ocp.solve(problem, ocp.Hybrid(seed)) for seed in range(seeds)]
     found = [s.verified and s.objective == pytest.approx(optimum, rel=2e-4) for s in solutions]
     assert sum(found) >= 0.9 * seeds
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_mesh_that_cannot_follow_the_search_loses_to_it(integrator, sense):
+    problem = ocp.OptimalControl(integrator(bounds=(0, 1)), 1, sense)
+    problem.miss = ocp.IntegralCost(lambda m, t: sense * (1 + (m.u[t] - m.time[t]) ** 2))
+    solution = ocp.solve(problem, ocp.Hybrid(0, evaluations=5000, collocation=ocp.Collocation(2)))
+    assert solution.verified and sense * solution.objective == pytest.approx(1, rel=1e-4)
+    assert sense * solution.rivals[0] == pytest.approx(1 + 1 / 48)  # two steps under a ramp
+    assert "no better by collocation" in str(solution)
+
+
+def test_a_switch_between_the_knots_is_left_to_the_search(cart):
+    problem = ocp.OptimalControl(cart(bounds=(-1, 1)), 2, pyo.maximize)
+    problem.far = ocp.FinalCost(lambda m, t: m.x[t])
+    problem.still = ocp.FinalConstraint(lambda m, t: m.v[t] <= 0)
+    solution = ocp.solve(problem, ocp.Hybrid(0, evaluations=30_000, collocation=ocp.Collocation(3)))
+    assert solution.verified and solution.objective == pytest.approx(1, rel=1e-3)
+    assert solution.rivals[0] == pytest.approx(8 / 9)  # push, coast and brake for a third each
+
+
+def test_collocation_is_kept_where_the_search_gains_only_by_missing_a_target(cart):
+    problem = ocp.OptimalControl(cart(bounds=(-10, 10)), 1)
+    problem.effort = ocp.Tracking("u", 0)
+    problem.end = ocp.FinalConstraint(lambda m, t: [m.x[t] == 1, m.v[t] == 0])
+    solution = ocp.solve(problem, ocp.Hybrid(0, evaluations=30_000))
+    assert solution.objective == pytest.approx(12, rel=1e-6) and solution.sensitivities
