@@ -17,7 +17,7 @@ import numpy as np
 
 from ..functions import column
 from ..nlp.assembly import Kernel, Nlp
-from ..nlp.ipopt import Result, prepare, run_ipopt, run_prepared, scale_multipliers
+from ..nlp.ipopt import Result, prepare, run_ipopt, run_prepared, scale_multipliers, until_deadline
 from .graphs import apply_operation, replay
 
 # The widths of the rounding, in shares of a table's range. From `_SHARP` on, it counts as exact.
@@ -41,7 +41,7 @@ def mark(argument: ca.SX) -> ca.SX:
 
 def solve_nlp(nlp: Nlp, options: Mapping[str, Any]) -> Result:
     """As `run_ipopt`, for a program that may have corners."""
-    corners, began = Corners(nlp), time.perf_counter()
+    corners, began, options = Corners(nlp), time.perf_counter(), until_deadline(options)
     return corners.rescue(run_ipopt(nlp, corners.impatient(options)), nlp, options, began)
 
 

@@ -68,10 +68,17 @@ def run_ipopt(
     `options` are IPOPT's, and `functions` the program's, if they are at hand.
     """
     functions = functions or nlp.functions()
-    if (left := time_left()) < math.inf:
-        seconds = min(max(left, 1e-6), options.get("max_wall_time", math.inf))
-        options = {**options, "max_wall_time": seconds}
-    return run_prepared(prepare(functions, options), nlp, options)
+    return run_prepared(prepare(functions, until_deadline(options)), nlp, options)
+
+
+def until_deadline(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The options, with no more time than is left."""
+    if (left := time_left()) == math.inf:
+        return options
+    return {
+        **options,
+        "max_wall_time": min(max(left, 1e-6), options.get("max_wall_time", math.inf)),
+    }
 
 
 def run_prepared(

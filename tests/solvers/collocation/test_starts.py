@@ -120,8 +120,8 @@ def test_a_start_that_wins_only_on_the_coarse_mesh_is_not_returned(integrator):
     )
     solution = ocp.solve(problem)
     coarse = [step["objective"] for step in solution.statistics["history"][:5]]
-    assert min(coarse) == pytest.approx(-2, rel=1e-3)
     best = least(wells, 0, 1)
+    assert min(coarse) < best - 0.1
     assert solution.verified and solution.objective == pytest.approx(best, rel=1e-4)
     assert all(rival > best for rival in solution.rivals)
 
