@@ -8,7 +8,11 @@ import numpy as np
 
 from ...timeseries import archive, curves
 from ...timeseries.trajectory import Trajectory
-from ..simulation.runs import to_trajectory
+from ..dae.dynamics import Dynamics
+from ..dae.switches import Switches
+from ..functions import finite
+from ..simulation.integrator import Integrator
+from ..simulation.runs import Run, named_expressions, to_trajectory
 from .answer import Answer
 from .check import Check, failed_check
 from .ocp import ContinuousOcp
@@ -90,10 +94,20 @@ def make_solution(
     """
     dynamics, scenario = problem.dynamics, answer.run.scenario
     times = curves.merge(np.append(times, answer.edges), answer.edges[-1])
-    trajectory = to_trajectory(dynamics, answer.run, times)
+    trajectory = to_trajectory(dynamics, _with_own_switches(dynamics, answer.run), times)
     decisions = {p.name: trajectory.parameters[p.name] for p in dynamics.parameters if p.free}
     for state, value in zip(dynamics.states, scenario.start.tolist(), strict=False):
         if state.free:
             decisions[f"{state.name}(0)"] = value
     report |= {"objective": answer.objective, "costs": answer.costs, "mesh": answer.edges}
     return Solution(**vars(trajectory), **report, decisions=decisions)
+
+
+def _with_own_switches(dynamics: Dynamics, run: Run) -> Run:
+    """The run with an edge wherever a named expression switches, as no term need use it."""
+    named = named_expressions(dynamics).expressions
+    if not len(Switches(dynamics.point, named)):
+        return run
+    integrator = Integrator(dynamics, named)
+    found = integrator.retrace(run, integrator.sizes(finite(run.flat), run.edges[-1]))
+    return run if found.failure else found
