@@ -244,7 +244,8 @@ def _exits(margins: np.ndarray, noise: np.ndarray, divisible: bool) -> Iterator[
     series = _SERIES @ (finite(margins) - finite(margins[0]).clip(max=0))
     doubts = 10 * np.abs(series[-2:]).sum(axis=0)
     least = series[0] - np.abs(series[1:]).sum(axis=0) - doubts
-    for k in np.flatnonzero(known.any(axis=0) & (least < -noise)).tolist():
+    wide = np.abs(series[1:]).sum(axis=0) > 1e3 * noise
+    for k in np.flatnonzero(known.any(axis=0) & (least < np.where(wide, 0.0, -noise))).tolist():
         slope = chebyshev.chebder(series[:, k])
         turns = chebyshev.chebroots(chebyshev.chebtrim(slope, 1e-9 * np.abs(slope).max()))
         turns = turns.real[(np.abs(turns.real) < 1) & (np.abs(turns.imag) < 1e-6)]
@@ -256,6 +257,11 @@ def _exits(margins: np.ndarray, noise: np.ndarray, divisible: bool) -> Iterator[
             if rough or grazes or margins[-1, k] == margins[-2, k] == 0:
                 yield k, np.nan
                 continue
+        # The noise is that of the whole piece, and may be far less where the margin turns.
+        depths = -chebyshev.chebval(turns[np.abs(turns) < 0.999], series[:, k])
+        if divisible and wide[k] and np.any((depths > 0) & (depths <= noise[k])):
+            yield k, np.nan
+            continue
         outside = np.flatnonzero(values < -noise[k])
         if outside.size:
             inside = np.flatnonzero(values[: outside[0]] > noise[k])

@@ -218,11 +218,16 @@ class Integrator:
         with threads.diverted("stderr"):
             return _Integration(self, task, events).run(edges, resets)
 
-    @cached_property
-    def _pulses(self) -> Pulses:
+    def watch_pulses(self, more: ca.SX) -> Pulses:
+        """Those of the equations, of what is watched, and of `more` of the switches' inputs."""
         varying = np.arange(self.switches.inputs.numel()) < self.dynamics.w.stop
         varying[self.dynamics.t] = True
-        return Pulses(self.switches.inputs, self._equations.exact, varying, self.dynamics.lookups)
+        watched = column([self._equations.exact, more])
+        return Pulses(self.switches.inputs, watched, varying, self.dynamics.lookups)
+
+    @cached_property
+    def _pulses(self) -> Pulses:
+        return self.watch_pulses(self.dynamics.reduced(self.switches.functions))
 
     def _resolve(
         self, task: _Task, run: Run, restarts: Sequence | np.ndarray = (), fully: bool = True

@@ -65,6 +65,23 @@ def test_a_narrow_pulse_late_in_a_quiet_horizon_is_found(shape, area, middle):
     assert final(lambda t, x: 1e3 * shape((t - middle) / 1e-3), 48) == pytest.approx(area, rel=1e-6)
 
 
+@pytest.mark.parametrize("start", [20, 33.3])
+@pytest.mark.parametrize("clock", [0, 1], ids=["time", "state"])
+@pytest.mark.parametrize(
+    "dose",
+    [
+        lambda t, a: ocp.Lookup([0, a, a + 0.01, a + 0.02, 48], [0, 0, 100, 0, 0])(t),
+        lambda t, a: 5e3 * (abs(t - a) - 2 * abs(t - a - 0.01) + abs(t - a - 0.02)),
+        lambda t, a: when(pyo.exp(-(((t - a - 0.1) / 1e-3) ** 2)) > math.exp(-1), 500, 0),
+        lambda t, a: when((t - a - 0.05) ** 2 <= 1e-8, 5e3, 0),
+    ],
+    ids=["table", "corners", "peak", "square"],
+)
+def test_a_dose_is_found_by_time_or_by_a_state_that_keeps_it(dose, clock, start):
+    m = process(age=(0, lambda *_: 1), x=(1, lambda *now: dose(now[clock], start)))
+    assert ocp.simulate(m, 48).sample("x", 48) == pytest.approx(2, abs=1e-6)
+
+
 def test_ten_thousand_corners_all_count():
     m = ocp.Process()
     m.x, m.d = ocp.State(initial=0), ocp.Disturbance(0)
