@@ -49,10 +49,13 @@ def apply_operation(operation: int, *operands: ca.SX) -> ca.SX:
     return (ca.SX.unary if len(operands) == 1 else ca.SX.binary)(operation, *operands)
 
 
-def clip_roots(inputs: ca.SX, expressions: ca.SX) -> tuple[ca.SX, ca.SX]:
+def clip_roots(
+    inputs: ca.SX, expressions: ca.SX, errors: ca.SX | None = None
+) -> tuple[ca.SX, ca.SX]:
     """Expressions whose roots are zero, and level, from zero down; and those roots' radicands.
 
     A tank that runs empty is otherwise NaN as soon as rounding takes its level below zero.
+    Given the `errors` of the inputs, a root is zero only as far down as those explain.
     """
     function, radicands = ca.Function("roots", [inputs], [ca.densify(expressions)]), []
     if _ROOTS.isdisjoint(operations(function)):
@@ -67,7 +70,11 @@ def clip_roots(inputs: ca.SX, expressions: ca.SX) -> tuple[ca.SX, ca.SX]:
         if defined.is_one() or base.is_constant():
             return value
         radicands.append(base)
-        return ca.if_else(ca.logic_and(ca.logic_not(defined), base <= 0), 0, value)
+        empty = ca.logic_and(ca.logic_not(defined), base <= 0)
+        if errors is not None:
+            slack = ca.mtimes(ca.fabs(ca.jacobian(base, inputs)), errors)
+            empty = ca.logic_and(empty, ca.logic_not(base < -slack))
+        return ca.if_else(empty, 0, value)
 
     return column(replay(function, lambda _, k: inputs[k], ca.SX, apply)), column(radicands)
 

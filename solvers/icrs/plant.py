@@ -11,11 +11,14 @@ from scipy.interpolate import PPoly
 
 from ...formulations.terms import bound_name
 from ...timeseries import curves
+from ..dae.sizes import AbsoluteJacobian
 from ..functions import column
 from ..problem.answer import cost_shares
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scales
 from ..simulation.runs import SimulationInputs
+from ..simulation.stepper import followed
+from ..simulation.steps import StepWatch
 from .adaptive import search_adaptively
 from .grid import Grid, control_curves, held_intervals, saturated
 from .lines import new_search
@@ -27,6 +30,8 @@ from .trials import Search
 
 # A path constraint has a multiplier for each of so many parts of the horizon.
 _CELLS = 20
+# What rounding may do to an entry of the point, as a share of its size; less than the check allows.
+_ERRORS = 1e-9
 
 
 def finite_bounds(problem: ContinuousOcp) -> list[tuple[int, int, float]]:
@@ -85,9 +90,9 @@ class Plant:
 
     def work(self, shot: Shot) -> float:
         """About how many operations one step takes."""
-        size, (rates, jacobian, watch) = len(shot.start), self._operations
+        size, (rates, jacobian, watch, *events) = len(shot.start), self._operations
         linear_algebra = jacobian + 100 * size + 10 * size**2 if shot.stiff else 0
-        return 100 + 6 * rates + 30 * size + linear_algebra + watch * bool(shot.paths)
+        return 100 + 6 * rates + 30 * size + linear_algebra + watch * bool(shot.paths) + sum(events)
 
     def scenario(self, grid: Grid, point: np.ndarray, algebraics: np.ndarray) -> SimulationInputs:
         """What a point stands for."""
@@ -108,36 +113,19 @@ class Plant:
         dynamics = self.problem.dynamics
         if self.fallback:
             return _Sundials(self, scales.sizes, start[dynamics.z])
-        start, kept = start[dynamics.reduced.carried], dynamics.reduced.kept
-        sizes = scales.sizes[dynamics.reduced.carried]
-        floor = 1e-2 * np.append(sizes, self._integral_sizes(scales))
-        # While a state grows from a tiny seed, an error that is small for its size is not small.
-        seeds = np.flatnonzero(start[dynamics.x])
-        floor[seeds] = np.minimum(floor[seeds], np.abs(start[seeds]))
-        size, costs = len(floor), self.problem.costs
-        algebraic = np.zeros(size, dtype=bool)
-        algebraic[dynamics.x.stop : len(start)] = True
-        system = System(
-            rates=self._code[0].address,
-            jacobian=self._code[1].address,
-            rows=self._entries[0],
-            columns=self._entries[1],
-            algebraic=algebraic,
-            tolerance=self.tolerance,
-            floor=floor,
-            arguments=np.zeros(self._arguments),
-            y=np.zeros(size),
-            new=np.zeros(size),
-            stages=np.zeros((7, size)),
-            entries=np.zeros(len(self._entries[0])),
-            matrix=np.zeros((size, size + 1)),
-            pivots=np.zeros(size, dtype=np.int64),
-        )
+        start, costs = start[dynamics.reduced.carried], self.problem.costs
+        system, modes = self._system(scales, start), self._steps.switches.modes.numel()
+        size, dae = len(system.y), bool(dynamics.reduced.kept)
         return Shot(
             system=system,
             watch=self._code[2].address,
-            stiff=stiff or bool(kept),
-            dae=bool(kept),
+            events=self._code[3].address if self._code[3:] else 0,
+            ends=np.zeros(2 * size + 1),
+            verdict=np.zeros(2 + modes),
+            modes=system.arguments[self._first_mode : self._first_mode + modes],
+            fresh=self._steps.integrals.numel(),
+            stiff=stiff or dae,
+            dae=dae,
             most_steps=20_000 + 20 * (len(stops) + len(self._edges)),
             start=np.pad(start, (0, size - len(start))),
             states=len(dynamics.states),
@@ -156,19 +144,79 @@ class Plant:
             record=np.zeros((len(stops), size)),
         )
 
+    def _system(self, scales: Scales, start: np.ndarray) -> System:
+        dynamics = self.problem.dynamics
+        sizes = scales.sizes[dynamics.reduced.carried]
+        floor = 1e-2 * np.append(sizes, self._integral_sizes(scales))
+        # While a state grows from a tiny seed, an error that is small for its size is not small.
+        seeds = np.flatnonzero(start[dynamics.x])
+        floor[seeds] = np.minimum(floor[seeds], np.abs(start[seeds]))
+        size, arguments = len(floor), np.zeros(self._arguments)
+        algebraic = np.zeros(size, dtype=bool)
+        algebraic[dynamics.x.stop : len(start)] = True
+        first = self._first_mode + self._steps.switches.modes.numel()
+        arguments[first : first + len(scales.sizes)] = _ERRORS * scales.sizes
+        return System(
+            rates=self._code[0].address,
+            jacobian=self._code[1].address,
+            rows=self._entries[0],
+            columns=self._entries[1],
+            algebraic=algebraic,
+            tolerance=self.tolerance,
+            floor=floor,
+            arguments=arguments,
+            y=np.zeros(size),
+            new=np.zeros(size),
+            stages=np.zeros((7, size)),
+            entries=np.zeros(len(self._entries[0])),
+            matrix=np.zeros((size, size + 1)),
+            pivots=np.zeros(size, dtype=np.int64),
+        )
+
     def _integral_sizes(self, scales: Scales) -> np.ndarray:
+        """Of the terms that are integrated, then of the switching functions that are."""
         end = scales.sizes[self.problem.dynamics.t]
         sizes = [scales.objective] * len(self.problem.costs)
         for constraint, size in zip(self.problem.all_constraints, scales.constraints, strict=True):
             sizes.append(size if constraint.over == "integral" else 100 * size * end)
-        return np.array(sizes)[self._integrated]
+        found = np.array(sizes)[self._integrated]
+        if self._steps.integrals.numel():
+            typical = np.append(scales.sizes, np.ones(len(self._steps.switches)))
+            spans = self._switching(np.outer([0.3, 0.55, 0.9], typical)) @ typical
+            found = np.append(found, end * np.where(spans > 0, spans, 1.0))
+        return found
 
     def _functions(self) -> list[ca.Function]:
-        """The rates, their Jacobian, and what is watched."""
-        problem, dynamics = self.problem, self.problem.dynamics
+        """The rates, their Jacobian, what is watched, and the events if there can be any."""
+        dynamics, steps = self.problem.dynamics, StepWatch(self.problem.integrator)
+        self._steps, self._switching = steps, AbsoluteJacobian(steps.inputs, steps.integrands)
+        t, end = dynamics.point[dynamics.t], ca.SX.sym("end")
+        rates, totals, watched = self._terms(end)
+        y = column([dynamics.point[dynamics.reduced.carried], totals, steps.integrals])
+        drives, inputs = self._inputs(t)
+        given = dynamics.point[dynamics.u.start : dynamics.w.stop, :]
+        rates, watched = ca.substitute([rates, watched], [given], [inputs])
+        jacobian = ca.jacobian(rates, column([y, t]))
+        self._entries = np.array(jacobian.sparsity().get_triplet(), dtype=np.int64)
+        constants = dynamics.point[dynamics.p.start : dynamics.t]
+        arguments = column([drives, steps.switches.modes, steps.errors, end, constants])
+        self._first_mode, self._arguments = drives.numel(), arguments.numel()
+        parts = [(t, y, each) for each in (rates, column(jacobian.nonzeros()), watched)]
+        if not (events := column([steps.verdict(), steps.readings])).is_constant():
+            parts.append(self._over_a_step(events, y, inputs))
+        return [
+            ca.Function("model", [time, values, arguments], [ca.densify(each)], {"cse": True})
+            for time, values, each in parts
+        ]
+
+    def _terms(self, end: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """The rates of y, symbols for the terms' integrals, and what is watched."""
+        problem, dynamics, steps = self.problem, self.problem.dynamics, self._steps
         terms: list[Any] = [*problem.costs, *problem.all_constraints]
-        reduced = dynamics.reduced
-        bodies = ca.vertsplit(reduced(column([term.body for term in terms])))
+        reduced, switches, count = dynamics.reduced, steps.switches, len(dynamics.reduced.carried)
+        rows = [dynamics.ode, dynamics.algebra[reduced.rows, :], *(term.body for term in terms)]
+        held = ca.vertsplit(followed(dynamics, switches, column(rows), steps.errors))
+        bodies = ca.vertsplit(reduced(column(rows[2:])))
         # Integrating a nonlinear path constraint makes the steps short enough to follow it.
         self._integrated = [
             k
@@ -176,27 +224,41 @@ class Plant:
             if term.over == "integral"
             or (term.over == "path" and not ca.is_linear(bodies[k], dynamics.point))
         ]
-        integrands = [bodies[k] for k in self._integrated]
-        rates = column([reduced(dynamics.ode), reduced.algebra, *integrands])
+        rates = [*held[:count], *(held[count + k] for k in self._integrated), steps.integrands]
         totals = ca.SX.sym("total", len(self._integrated))
-        for k, total in zip(self._integrated, ca.vertsplit(totals), strict=True):
-            bodies[k] = total if terms[k].over == "integral" else bodies[k]
-        costs = len(problem.costs)
-        excess = [sign * (bodies[costs + k] - bound) for k, sign, bound in self.paths + self.others]
-        t, y = dynamics.point[dynamics.t], column([dynamics.point[reduced.carried], totals])
-        arguments, inputs = self._inputs(t)
-        given = dynamics.point[dynamics.u.start : dynamics.w.stop, :]
-        rates, watched = ca.substitute([rates, column(bodies[:costs] + excess)], [given], [inputs])
-        jacobian = ca.jacobian(rates, column([y, t]))
-        self._entries = np.array(jacobian.sparsity().get_triplet(), dtype=np.int64)
-        self._arguments = arguments.numel()
-        return [
-            ca.Function("model", [t, y, arguments], [ca.densify(each)], {"cse": True})
-            for each in (rates, column(jacobian.nonzeros()), watched)
-        ]
+        for k, term in enumerate(terms):  # what counts at one instant counts as it is written
+            if term.over == "integral":
+                bodies[k] = totals[self._integrated.index(k)]
+            elif term.over == "path":
+                bodies[k] = held[count + k]
+        costs, t = len(problem.costs), dynamics.point[dynamics.t]
+        paths, others = (
+            column([sign * (bodies[costs + k] - bound) for k, sign, bound in each])
+            for each in (self.paths, self.others)
+        )
+        if ca.depends_on(paths, switches.modes):
+            at_an_end = ca.logic_or(t < _ERRORS * end, t >= end)
+            modes = steps.instant(np.flatnonzero(problem.scheduled).tolist(), at_an_end)
+            instant = ca.substitute(paths, switches.modes, modes)
+            paths = ca.if_else(instant > paths, instant, paths)
+        return column(rates), totals, column([*bodies[:costs], paths, others])
+
+    def _over_a_step(self, events: ca.SX, y: ca.SX, inputs: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+        """The time after a step, the `ends` of that step, and expressions of it in those terms."""
+        dynamics, steps = self.problem.dynamics, self._steps
+        given = list(range(dynamics.u.start, dynamics.w.stop))
+        t, later = dynamics.point[dynamics.t], steps.later[dynamics.t]
+        carried, count = dynamics.reduced.carried, len(dynamics.reduced.carried)
+        unused = ca.SX.sym("unused", y.numel() - count)
+        ends = [steps.later[carried], y[count:, :], y[:count], unused, t]
+        fixed = list(range(dynamics.p.start, dynamics.t))
+        fixed += range(dynamics.t + 1, steps.inputs.numel())
+        old = column([steps.inputs[given, :], steps.later[given, :], steps.later[fixed, :]])
+        new = column([inputs, ca.substitute(inputs, t, later), steps.inputs[fixed, :]])
+        return later, column(ends), ca.substitute(events, old, new)
 
     def _inputs(self, t: ca.SX) -> tuple[ca.SX, ca.SX]:
-        """The system's arguments, and the controls and signals in terms of them."""
+        """The system's first arguments, and the controls and signals in terms of them."""
         problem, dynamics = self.problem, self.problem.dynamics
         tables, index = problem.tables, problem.control_index
         late = {k: v for k, v in enumerate(dynamics.delays, dynamics.d.start) if v.source in index}
@@ -214,8 +276,7 @@ class Plant:
         for k, control in zip(late, controls[len(index) :], strict=True):
             inputs[k - dynamics.u.start] += control
         self.load(problem)
-        constants = dynamics.point[dynamics.p.start : dynamics.t]
-        return column([ca.vec(lines), since, *powers, constants]), column(inputs)
+        return column([ca.vec(lines), since, *powers]), column(inputs)
 
     def load(self, problem: ContinuousOcp) -> None:
         """Give later shots the signals of a like problem, which are of the same degrees."""
@@ -246,10 +307,11 @@ class _Sundials:
         if run.failure:
             return False
         self.costs = cost_shares(problem, run, stops).sum(axis=0)
-        bodies, excesses = problem.evaluate_constraints(run.points), []
+        bodies, excesses = run.values(problem.evaluate_constraints), []
+        last = problem.evaluate_constraints(run.flat[-1])
         for k, sign, bound in plant.others:
             final = problem.all_constraints[k].over == "final"
-            value = bodies[-1, -1, k] if final else run.integrals(bodies[..., k]).sum()
+            value = last[k] if final else run.integrals(bodies[..., k]).sum()
             excesses.append(sign * (value - bound))
         paths = np.full((len(stops), len(plant.paths)), -np.inf)
         cell = curves.locate(np.append(0, stops), run.edges)

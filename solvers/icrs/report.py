@@ -106,13 +106,14 @@ def trace(searcher: Searcher, line: Line, share: float) -> Answer:
     if plant.fallback:
         run = run if run and not run.failure else line.shot.run
     else:
-        even = curves.subdivide(scenario.edges(np.empty(0)), 20)
-        edges = run.edges if run and not run.failure else even
-        run = _record(searcher, line, run.scenario if run else scenario, edges)
+        run = _record(searcher, line, run.scenario if run else scenario, run)
     return with_costs(problem, line.answer(run), totals)
 
 
-def _record(searcher: Searcher, line: Line, scenario: Any, edges: np.ndarray) -> Run:
+def _record(searcher: Searcher, line: Line, scenario: Any, simulated: Run | None) -> Run:
+    edges, modes = curves.subdivide(scenario.edges(np.empty(0)), 20), None
+    if simulated and not simulated.failure:
+        edges, modes = simulated.edges, simulated.modes
     stops = curves.grid(edges / scenario.end, curves.NODES)
     stops[:, 0] += 2 * curves.COINCIDENT  # after a jump, not before it
     stops = np.maximum.accumulate(stops.ravel()).clip(0, 1)
@@ -126,5 +127,14 @@ def _record(searcher: Searcher, line: Line, scenario: Any, edges: np.ndarray) ->
     x = searcher.problem.dynamics.x
     points[0, 0, x] = scenario.start[x]
     points[1:, 0, x] = points[:-1, -1, x]
+    if simulated and modes:
+        # The search's switch is within its tolerance of the edge, and algebraics jump with it.
+        switches = edges[1:-1][np.any(np.abs(np.diff(modes.values, axis=0)) > 0, axis=1)]
+        gaps = curves.distance(points[..., -1], switches)
+        near = gaps < 100 * searcher.plant.tolerance * scenario.end
+        points[..., reduced.kept] = np.where(
+            near[..., None], simulated.points[..., reduced.kept], points[..., reduced.kept]
+        )
     reduced.fill(points)
-    return Run(replace(scenario, start=points[0, 0, : len(start)].copy()), edges, points)
+    scenario = replace(scenario, start=points[0, 0, : len(start)].copy())
+    return Run(scenario, edges, points, None, modes)

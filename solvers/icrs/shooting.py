@@ -9,17 +9,29 @@ from ...timeseries.curves import COINCIDENT
 from .grid import Grid
 from .steppers import System, call, explicit_step, make_consistent, stiff_step
 
+# A switch is located to this share of the horizon.
+_NEAR = 2 * COINCIDENT
+# So many switches in a row, with next to no time between them, are chatter.
+_MOST_BRIEF = 20
+
 
 class Shot(NamedTuple):
-    """What one integration needs. It restarts at each stop and at each corner of an input.
+    """What one integration needs. It restarts at each stop, corner of an input and switch.
 
     The system's arguments are time, value and slope of the current piece of each control,
-    delayed ones included, then a row of `tables`, then the parameters and initial states. `watch`
-    gives the costs, then the excess of each path constraint, then that of each other constraint.
+    delayed ones included, then a row of `tables`, then `modes` and the errors of `StepWatch`, then
+    the horizon, the parameters and initial states. `watch` gives the costs, then the excess of each
+    path constraint, then that of each other constraint. `events` takes the `ends` of a step, and
+    gives `StepWatch.verdict` and then the modes at its end.
     """
 
     system: System
     watch: int
+    events: int  # zero if there is nothing to look out for
+    ends: np.ndarray  # y after a step, then y and the time before it
+    verdict: np.ndarray
+    modes: np.ndarray  # a view of the system's arguments
+    fresh: int  # so many integrals at the end of y begin anew with each step
     stiff: bool
     dae: bool
     most_steps: int
@@ -48,7 +60,7 @@ def shoot(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> boo
     y, end = shot.system.y, point[grid.end]
     _reset(shot, grid, point, outcome)
     costs, others = len(shot.costs), shot.watched.shape[1] - len(shot.costs) - shot.paths
-    t, h, stop, piece = 0.0, end / 50, 0, 0
+    t, h, stop, piece, brief = 0.0, end / 50, 0, 0, 0
     while stop < len(shot.stops):
         after = t + COINCIDENT * end
         while shot.edges[piece] <= after:
@@ -57,10 +69,10 @@ def shoot(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> boo
             shot.system.arguments[3 * len(shot.sources) + j] = shot.tables[piece, j]
         until = min(shot.stops[stop] * end, shot.edges[piece], _controls(shot, grid, point, after))
         if until > after:
-            h = _cross(shot, t, until, h, end / 16, outcome, 1 + others + stop * shot.paths)
-            if not h > 0:
+            t, h = _cross(shot, t, until, h, end, outcome, 1 + others + stop * shot.paths)
+            brief = brief + 1 if t < min(until, after + 1000 * _NEAR * end) else 0
+            if not h > 0 or brief > _MOST_BRIEF + len(shot.modes):
                 return False
-            t = until
         if shot.stops[stop] * end <= t + COINCIDENT * end:
             last = stop == len(shot.stops) - 1
             if last or shot.sampled[stop]:
@@ -81,7 +93,7 @@ def shoot(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> boo
 
 def _reset(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> None:
     system = shot.system
-    for k in range(1, len(point) - grid.end):
+    for k in range(1, len(point) - grid.end + 1):
         system.arguments[len(system.arguments) - k] = point[len(point) - k]
     for i in range(len(system.y)):
         system.y[i] = point[len(point) - shot.states + i] if i < shot.states else shot.start[i]
@@ -118,43 +130,105 @@ def _controls(shot: Shot, grid: Grid, point: np.ndarray, after: float) -> float:
 
 
 def _cross(
-    shot: Shot, t: float, until: float, h: float, longest: float, outcome: np.ndarray, at: int
-) -> float:
-    """Integrate where all inputs are smooth. Returns the next step's length, or zero on failure.
+    shot: Shot, t: float, until: float, h: float, end: float, outcome: np.ndarray, at: int
+) -> tuple[float, float]:
+    """Integrate where all inputs are smooth, up to a switch. Returns the time and the next step.
 
-    Steps grow slowly and stay short, because a search would find and use any long step whose
-    error estimate vanishes by chance.
+    That is zero on failure. Steps grow slowly and stay short, because a search would find and use
+    any long step whose error estimate vanishes by chance.
     """
     system = shot.system
-    if shot.dae and not make_consistent(system, t):
-        return 0.0
-    call(system.rates, t, system.y, system.arguments, system.stages[0])
-    before = 0.0
-    if shot.paths:
-        longest = min(longest, 0.500001 * (until - t))  # it takes three points to see a peak
-        _note_path(shot, t, 0.0, 0.0, outcome, at)
-    while t < until:
+    if not _begin(shot, t):
+        return t, 0.0
+    # It takes three points to see a peak.
+    longest = min(end / 16, 0.500001 * (until - t)) if shot.paths else end / 16
+    before, aim, near, switched = 0.0, math.inf, _NEAR * end, False
+    while t < until and not switched:
         shot.steps[0] += 1
         if shot.steps[0] > shot.most_steps or h < 1e-14 * t or h < 1e-200:
-            return 0.0
+            return t, 0.0
         parts = np.ceil((until - t) / min(h, longest))
-        step = (until - t) / parts
+        step, aimed = min((until - t) / parts, aim), aim < (until - t) / parts
         error = stiff_step(system, t, step) if shot.stiff else explicit_step(system, t, step)
-        if not error < 1e5:
-            h = step / 10
+        aim = math.inf
+        if error > 1 or error != error or not aimed:
+            h = _next_step(shot, h, step, error)
+        if not error <= 1:
             continue
-        factor = 0.9 * (error + 1e-30) ** (-0.25 if shot.stiff else -0.2)
-        h = min(step * factor, max(h, 3 * step))
-        if error > 1:
-            continue
-        t = until if parts == 1 else t + step
-        for i in range(len(system.y)):
-            system.y[i] = system.new[i]
-            system.stages[0, i] = system.stages[6, i]
-        if shot.paths:
+        later = until if parts == 1 and not aimed else t + step
+        if shot.events:
+            share, doubtful = _inspect(shot, t, later)
+            switched = share <= 1
+            if doubtful and step > 10 * near:
+                h, switched = step / 2, False
+                continue
+            if switched and (1 - share) * step > near:
+                aim, switched = share * step + near / 2, False
+                aim = aim / 2 if shot.paths and before == 0 and aim > 10 * near else aim
+                continue
+            if aimed and step <= near and not switched:  # too short to move a state past rounding
+                near *= 10
+        # A step across a switch that falls on a corner has the old modes with the new inputs.
+        noted = shot.paths > 0 and not (aimed and step <= near)
+        if noted and before == 0:
+            _note_path(shot, t, 0.0, 0.0, outcome, at)
+        t = later
+        _accept(shot)
+        if noted:
             _note_path(shot, t, before, step, outcome, at)
-        before = step
-    return h
+            before = step
+    return t, h
+
+
+def _next_step(shot: Shot, h: float, step: float, error: float) -> float:
+    if not error < 1e5:
+        return step / 10
+    factor = 0.9 * (error + 1e-30) ** (-0.25 if shot.stiff else -0.2)
+    return min(step * factor, max(h, 3 * step))
+
+
+def _accept(shot: Shot) -> None:
+    system = shot.system
+    for i in range(len(system.y)):
+        system.y[i] = system.new[i] if i < len(system.y) - shot.fresh else 0.0
+        system.stages[0, i] = system.stages[6, i]
+
+
+def _begin(shot: Shot, t: float) -> bool:
+    """Find the modes, the algebraics and the rates of an instant. Returns whether there are any."""
+    system = shot.system
+    for _ in range(2 * len(shot.modes) + 4):  # a function may use the modes before it
+        if len(shot.modes) and _read_modes(shot, t):
+            continue
+        if shot.dae and not make_consistent(system, t):
+            return False
+        if not (shot.dae and len(shot.modes) and _read_modes(shot, t)):
+            call(system.rates, t, system.y, system.arguments, system.stages[0])
+            return True
+    return False
+
+
+def _read_modes(shot: Shot, t: float) -> bool:
+    """Take the modes that go with y. Returns whether any changed."""
+    for i in range(len(shot.system.y)):
+        shot.system.new[i] = shot.system.y[i]
+    _inspect(shot, t, t)
+    changed = False
+    for k in range(len(shot.modes)):
+        old, new = shot.modes[k], shot.verdict[2 + k]
+        changed = changed or (old != new and (old == old or new == new))
+        shot.modes[k] = new
+    return changed
+
+
+def _inspect(shot: Shot, t: float, later: float) -> tuple[float, bool]:
+    """The share of the step in hand at which it first switches, and whether to halve it."""
+    system, size = shot.system, len(shot.system.y)
+    for i in range(size):
+        shot.ends[i], shot.ends[size + i] = system.new[i], system.y[i]
+    shot.ends[2 * size] = t
+    call(shot.events, later, shot.ends, system.arguments, shot.verdict)
+    return shot.verdict[0], shot.verdict[1] != 0
 
 
 def _note_path(

@@ -23,14 +23,22 @@ class Equations:
         self.dynamics, self.switches, reduced = dynamics, switches, dynamics.reduced
         parts = [dynamics.ode, dynamics.algebra[reduced.rows, :], watched]
         self.exact = reduced(switches.held(column(parts)))
-        clipped, self.radicands = clip_roots(switches.inputs, self.exact)
+        self.radicands = clip_roots(switches.inputs, self.exact)[1]
         self.count = len(reduced.carried)
-        self.residuals = clipped[: self.count, :]
-        if len(switches):
-            # A branch is followed a little past its switch, where it may not be defined.
-            written = clip_roots(dynamics.point, reduced(column(parts[:2])))[0]
-            defined = ca.fabs(self.residuals) < 1e300
-            self.residuals = ca.if_else(defined, self.residuals, written)
+        self.residuals = followed(dynamics, switches, column(parts[:2]))
+
+
+def followed(
+    dynamics: Dynamics, switches: Switches, expressions: ca.SX, errors: ca.SX | None = None
+) -> ca.SX:
+    """Expressions as an integrator follows them: reduced, held, and as by `clip_roots`."""
+    held = dynamics.reduced(switches.held(expressions))
+    held = clip_roots(switches.inputs, held, errors)[0]
+    if not len(switches):
+        return held
+    # A branch is followed a little past its switch, where it may not be defined.
+    written = clip_roots(switches.inputs, dynamics.reduced(expressions), errors)[0]
+    return ca.if_else(ca.fabs(held) < 1e300, held, written)
 
 
 class _Roots:
