@@ -85,27 +85,29 @@ def table_times(dynamics: Dynamics) -> np.ndarray:
 class Turns:
     """The points at which tables start or stop rising or falling. It is false if there are none.
 
-    A peak lies between two of them, so it cannot hide from nodes that have at most one in between.
+    A peak lies between two of them, so it cannot hide in a piece that has at most one.
+    `points` holds them for each of the tables' `arguments`.
     """
 
     def __init__(self, inputs: ca.SX, uses: Sequence[TableUse]) -> None:
-        self._arguments = Evaluator(inputs, column([use.arguments for use in uses]))
-        self._turns = []
+        self.arguments = column([use.arguments for use in uses])
+        self._evaluate = Evaluator(inputs, self.arguments)
+        self.points = []
         for table in (use.table for use in uses):
             for k, axis in enumerate(table.axes):
                 signs = np.sign(np.diff(np.moveaxis(table.values, k, 0), axis=0))
                 changes = np.diff(signs, axis=0, prepend=0, append=0).reshape(len(axis), -1)
-                self._turns.append(axis[changes.any(axis=1)])
+                self.points.append(axis[changes.any(axis=1)])
 
     def __bool__(self) -> bool:
-        return bool(self._turns)
+        return bool(self.points)
 
     def skipped(self, points: np.ndarray) -> np.ndarray:
-        """Which pieces, given by their nodes, pass two turns from one node to the next."""
+        """Which pieces, given by their nodes, pass two turns. An integrator may skip nodes."""
         found = np.zeros(len(points), dtype=bool)
-        for turns, x in zip(self._turns, np.moveaxis(self._arguments(points), -1, 0), strict=True):
-            passed = np.abs(np.diff(np.searchsorted(turns, x)))
-            found |= ((passed > 1) & np.isfinite(np.diff(x))).any(axis=1)
+        for turns, x in zip(self.points, np.moveaxis(self._evaluate(points), -1, 0), strict=True):
+            least, most = np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)
+            found |= np.searchsorted(turns, most) - np.searchsorted(turns, least) > 1
         return found
 
 
