@@ -167,7 +167,6 @@ class Pulses:
         return found
 
 
-
 def _enclose(operation: int, operands: tuple[_Span, ...]) -> _Span:
     varying = [len(each.ends) > 1 for each in operands]
     scales = operation in (ca.OP_MUL, ca.OP_DIV, ca.OP_IF_ELSE_ZERO) and not all(varying)

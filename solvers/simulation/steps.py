@@ -5,11 +5,14 @@ ends give a parabola, which shows where it crosses its bound, and whether it may
 """
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 
 import casadi as ca
 
+from ..dae.dynamics import Dynamics
 from ..dae.graphs import clip_roots
+from ..dae.lookups import Turns
 from ..functions import column
 from .integrator import Integrator
 
@@ -27,7 +30,8 @@ class StepWatch:
         self.errors = ca.SX.sym("error", self.inputs.numel())
         functions = dynamics.reduced(switches.functions)
         pulses = integrator.watch_pulses(ca.fabs(functions))
-        self.later, self._pulse = pulses.later, pulses.hidden(time)
+        self.later = pulses.later
+        self._pulses = [pulses.hidden(time), *self._peaks_of_tables(dynamics)]
         self._first = first = clip_roots(self.inputs, functions)[0]
         self._last = ca.substitute(first, self.inputs, self.later)
         self._noise = ca.mtimes(ca.fabs(ca.jacobian(first, self.inputs)), self.errors)
@@ -45,12 +49,21 @@ class StepWatch:
         readings = ca.if_else(ca.DM(1.0 * switches.whole), ca.floor(self._last), signs)
         self.readings = ca.if_else(self._last == self._last, readings, math.nan)
 
+    def _peaks_of_tables(self, dynamics: Dynamics) -> Iterator[ca.SX]:
+        """For each argument of a table, whether the step passes two of its turns."""
+        turns = Turns(self.inputs, dynamics.lookups)
+        first = dynamics.reduced(turns.arguments)
+        last = ca.substitute(first, self.inputs, self.later)
+        for k, points in enumerate(turns.points):
+            if len(points) > 2:
+                yield ca.sum1((first[k] - ca.DM(points)) * (last[k] - ca.DM(points)) < 0) > 1
+
     def verdict(self) -> ca.SX:
         """Two expressions: the share of the step at its first switch, and whether to halve it.
 
         The share is infinite if there is no switch.
         """
-        shares, doubts = [ca.SX(math.inf)], [self._pulse]
+        shares, doubts = [ca.SX(math.inf)], self._pulses[:]
         for k, mode in enumerate(ca.vertsplit(self.switches.modes)):
             reading, values = self.readings[k], [self._first[k], self._means[k], self._last[k]]
             margins = [[mode * value for value in values]]
