@@ -42,10 +42,12 @@ nav:
   - Formulate:
       - processes.md
       - problems.md
+      - switches.md
       - adopting.md
   - Solve:
       - methods.md
       - solving.md
+      - check.md
       - search.md
       - troubleshooting.md
       - comparing.md

@@ -91,7 +91,10 @@ def explain_failure(problem: ContinuousOcp, result: Result, failed: Answer, gues
     if rates := listing([f"'{rate.name}'" for rate in problem.rate_limits]):
         text += f" Check that {rates} lets each control reach its bounds."
     if has_kinks(problem.dynamics.point, column([problem.dynamics.ode, problem.dynamics.algebra])):
-        text += " The equations have kinks or switches: smooth them, or solve with ocp.ICRS()."
+        text += (
+            " The equations have kinks or switches: give a guess that passes through the right "
+            "modes, smooth them, or solve with ocp.ICRS()."
+        )
     if stop := problem.integrator.sketch(guess.scenario).failure:
         text += f" The guess cannot be simulated either. {stop}"
     return text
