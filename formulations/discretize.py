@@ -9,9 +9,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import EqualityExpression
-from pyomo.core.expr.visitor import identify_variables, replace_expressions
+from pyomo.core.expr.visitor import identify_variables
 
 from ..models.declare import time_set
+from ..models.expressions import substitute
 from ..models.process import clock
 from ..models.structure import Variable
 from ..timeseries import curves, names, signals
@@ -99,7 +100,7 @@ class _Copy:
         return (*index[:position], self.points[node], *index[position:])
 
     def carry(self, expression: Any, node: int) -> Any:
-        return replace_expressions(expression, ChainMap(self.at[node], self.copies))
+        return substitute(expression, ChainMap(self.at[node], self.copies))
 
     def set_horizon(self, guess: Trajectory | None) -> None:
         horizon, self.end = self.terms.horizon, self.model._horizon
@@ -224,7 +225,7 @@ class _Copy:
         at_rest = self.add("steady_start", pyo.ConstraintList())
         starts = [formula for _, formula, decides in structure.starts if decides]
         for formula in [*(data.expr for data in structure.equations.values()), *starts]:
-            at_rest.add(replace_expressions(formula, ChainMap(before, self.copies)))
+            at_rest.add(substitute(formula, ChainMap(before, self.copies)))
 
     def total(self, body: Any, over: str) -> Any:
         """A body integrated with the scheme's own weights, summed at the samples, or at the end."""

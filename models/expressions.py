@@ -1,6 +1,6 @@
 """Walking a Pyomo expression. A subexpression that is shared is visited once."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from pyomo.core.expr import (
     SumExpression,
 )
 from pyomo.core.expr.numeric_expr import ExternalFunctionExpression
+from pyomo.core.expr.numvalue import value
 
 
 def walk(
@@ -55,6 +56,38 @@ def leaves(expression: Any, stop: Container[int] = ()) -> list:
     found: list = []
     walk(expression, found.append, lambda *_: None, lambda node: id(node) not in stop)
     return found
+
+
+def substitute(expression: Any, places: Mapping[int, Any], known: dict | None = None) -> Any:
+    """The expression with `places[id(node)]` for some nodes, and named expressions written out.
+
+    Pyomo's `replace_expressions` copies a shared part for each use, so its work can double with
+    each level. Calls with the same `places` may share one `known`, as in `walk`.
+    """
+
+    def leaf(node: Any) -> Any:
+        return places.get(id(node), node)
+
+    return walk(expression, leaf, rebuild, lambda node: id(node) not in places, known)
+
+
+def rebuild(node: Any, operands: list) -> Any:
+    """The operation of `node` on other operands; a number if they all are."""
+    if all(new is old for new, old in zip(operands, node.args, strict=True)):
+        return node
+    if all(type(each) in native_types or each.is_constant() for each in operands):
+        return node._apply_operation([value(each) for each in operands])
+    return node.create_node_with_local_data(operands)
+
+
+def shown(result: Any) -> str:
+    """A rule's result for a message. A long formula is not written out."""
+    if isinstance(result, tuple | list):
+        return f"({', '.join(map(shown, result))})"
+    if hasattr(result, "is_expression_type"):
+        size = walk(result, lambda _: 1, lambda _, sizes: sum(sizes), lambda _: True)
+        return str(result) if size <= 20 else "a long formula"
+    return str(result)
 
 
 def fingerprint(expression: Any, replace: Callable, table: dict, stop: Container[int] = ()) -> int:
