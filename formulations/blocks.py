@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import RelationalExpression
 
 from ..models import rules
-from ..models.relations import Relation, relations
+from ..models.relations import Relation, is_constant, present_value, relations
 from ..timeseries import names, signals
 from ..timeseries.errors import ModelError, choice, interval, number, positive
 from .moves import Move
@@ -173,7 +173,10 @@ class IntegralConstraint(_RuleBlock):
 
     def add_to(self, terms: Terms, name: str) -> None:
         body = rules.quantity(self._result(terms, name), f"'{name}'")
-        bounds = interval(self.bounds, f"'{name}'")
+        given = self.bounds
+        if isinstance(given, tuple | list) and all(map(is_constant, given)):
+            given = tuple(map(present_value, given))
+        bounds = interval(given, f"'{name}'")
         terms.constraints.append(Constraint(name, "integral", body, bounds))
 
 

@@ -1,21 +1,30 @@
 """The optimal-control problem: a process, a horizon and named blocks."""
 
+import copy
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
+from weakref import WeakSet
 
 import pyomo.environ as pyo
 
+from ..models.closures import Attachment
 from ..models.process import Process, require_process
 from ..models.roles import Free
 from ..models.structure import Structure
 from ..timeseries.bounds import varies
-from ..timeseries.errors import ModelError, optional, positive, whole
+from ..timeseries.errors import ModelError, optional, positive, warn, whole
 from ..timeseries.trajectory import Trajectory
 from .blocks import Block
 from .collocation import Direct
 from .discretize import discretize
 from .terms import Horizon, Terms
+
+# The attachments of all problems, since a loop may make a problem in each pass.
+_ATTACHED: WeakSet[Attachment] = WeakSet()
+_LOCK = threading.Lock()
 
 
 class OptimalControl:
@@ -29,6 +38,7 @@ class OptimalControl:
     horizon: float | Free
     sense: Any
     intervals: int | None
+    _attached: Mapping[str, Attachment] = MappingProxyType({})
 
     def __init__(
         self,
@@ -51,6 +61,30 @@ class OptimalControl:
                 "ocp.IntegralCost(rule) or ocp.PathConstraint(rule); variables go in the process."
             )
         super().__setattr__(name, value)
+        if isinstance(value, Block):
+            attachment = Attachment(dict(getattr(value, "__dict__", {})))
+            with _LOCK:
+                _ATTACHED.add(attachment)
+            vars(self)["_attached"] = {**self._attached, name: attachment}
+
+    def __delattr__(self, name: str) -> None:
+        super().__delattr__(name)
+        vars(self)["_attached"] = {k: each for k, each in self._attached.items() if k != name}
+
+    def __getstate__(self) -> dict:
+        # Attachments mean nothing in another interpreter, so their outcome is sent.
+        return {k: v for k, v in vars(self).items() if k != "_attached"} | _as_attached(self)
+
+    def __copy__(self) -> "OptimalControl":
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict) -> "OptimalControl":
+        other = memo[id(self)] = copy.copy(self)
+        memo[id(self._attached)] = self._attached
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
     def __repr__(self) -> str:
         blocks = ", ".join(f"{name}: {type(b).__name__}" for name, b in self.blocks.items())
@@ -95,13 +129,56 @@ def read(problem: OptimalControl, receding: bool = False, offsets: bool = False)
         terms.constrain(relation, "path")
     for relation in structure.conditions:
         terms.constrain(relation, "final")
-    for name, block in problem.blocks.items():
+    _add_adopted(terms, bool(problem.blocks))
+    for name, block in _as_attached(problem).items():
         block.add_to(terms, name)
+    _warn_of_stray_blocks(problem)
     if not (terms.costs or terms.penalties or terms.constraints):
         raise ModelError(
             "The problem has no cost. Attach one, as in problem.cost = ocp.IntegralCost(rule)."
         )
     return terms
+
+
+def _add_adopted(terms: Terms, has_blocks: bool) -> None:
+    """Add what an adopted model asks of its last time. Its objective is no part of a process."""
+    horizon = terms.horizon
+    for relation, span in terms.structure.finals:
+        if terms.receding or horizon.free or not math.isclose(horizon.upper, span):
+            raise ModelError(
+                f"'{relation.name}' holds only at the adopted model's last time, so it needs a "
+                f"fixed horizon of {span:g}. For any other, or for a controller, deactivate it "
+                "and give the problem an ocp.FinalConstraint."
+            )
+        terms.constrain(relation, "final")
+    if terms.structure.objectives and not has_blocks:
+        raise ModelError(
+            f"The problem has no cost: the Objective '{terms.structure.objectives[0]}' of the "
+            "model is not adopted. Attach it, as in problem.cost = ocp.IntegralCost(rule)."
+        )
+
+
+def _as_attached(problem: OptimalControl) -> dict[str, Block]:
+    """The blocks. A variable that changed between attachments has the value that each saw."""
+    with _LOCK:
+        others = list(_ATTACHED)
+    blocks = problem.blocks
+    for name, attachment in problem._attached.items():
+        fields = attachment.read(others)
+        if changed := {k: v for k, v in fields.items() if v is not attachment.rules[k]}:
+            blocks[name] = copy.copy(blocks[name])
+            vars(blocks[name]).update(changed)
+    return blocks
+
+
+def _warn_of_stray_blocks(problem: OptimalControl) -> None:
+    for part in problem.process.block_data_objects():
+        for name, value in vars(part).items():
+            if isinstance(value, Block) and value not in problem.blocks.values():
+                warn(
+                    f"The {type(value).__name__} '{name}' is assigned to the process, where it "
+                    f"has no effect. Write problem.{name} = ... instead."
+                )
 
 
 def _horizon(horizon: Any) -> Horizon:

@@ -1,7 +1,7 @@
 """Turning a role into Pyomo components."""
 
 import math
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyomo.dae import DerivativeVar
 from ..timeseries import names
 from ..timeseries.bounds import SIDES, Bounds, bounds_at, read_bounds, varies
 from ..timeseries.errors import ModelError, number, positive, within_size
-from ..timeseries.signals import SignalLike, signal
+from ..timeseries.signals import Signal, SignalLike, signal
 from . import rules, units
 from .roles import Delay, Free, Implied, Role, Steady, middle
 
@@ -238,9 +238,19 @@ def _bound(data: Any, sides: list) -> None:
 
 def signal_bounds(data: Any, member: Member) -> Bounds:
     """The signal on each side of a variable that still holds, or None."""
-    marks = zip(member.bounds, (data.lower, data.upper), _NONE, strict=True)
-    lower, upper = (side if type(m) is float and m == none else None for side, m, none in marks)
-    return lower, upper
+    found, domain = [], data.domain.bounds()
+    for k, (side, mark) in enumerate(zip(member.bounds, (data.lower, data.upper), strict=True)):
+        if side is not None and domain[k] is not None and hasattr(mark, "args"):
+            # Pyomo gives the tighter of the variable's own bound and its domain's.
+            side, mark = _tightened(side, (max, min)[k], domain[k]), mark.args[0]
+        found.append(side if type(mark) is float and mark == _NONE[k] else None)
+    return found[0], found[1]
+
+
+def _tightened(side: Callable, tighter: Callable, limit: float) -> Callable:
+    if isinstance(side, Signal) and all(tighter(each, limit) == each for each in side.values):
+        return side
+    return lambda time: tighter(float(side(time)), limit)
 
 
 def _add_derivative(m: Any, name: str, variable: Any, unit: Any) -> None:

@@ -11,10 +11,15 @@ from pyomo.dae import ContinuousSet
 from ..timeseries.errors import ModelError
 from . import rules, units
 from .adoption.adopt import adopt
+from .components import SECOND_DERIVATIVE
 from .declare import Declaration, declare, derivative_name
 from .roles import Free, Role
 
 _CLOCK = ("t", "_horizon", "time")
+
+
+class _LeftOutError(ModelError, AttributeError):
+    """A component of an adopted model is not in its process."""
 
 
 class Process(pyo.ConcreteModel):
@@ -35,6 +40,13 @@ class Process(pyo.ConcreteModel):
         self._aliases: dict[str, str] = {}
         self._starts: list[tuple[str, Any, bool]] = []
         self._constants: list[Any] = []
+        # Its constraints at the end, each with the model's time span; its objectives; each Param
+        # in a bound, with its value and the variable; its immutable Params; why a part is missing.
+        self._finals: list[tuple[str, Any, float]] = []
+        self._objectives: list[str] = []
+        self._pinned: list[tuple[Any, float, str]] = []
+        self._numbers: set[str] = set()
+        self._left_out: dict[str, str] = {}
         self.add_component("t", ContinuousSet(bounds=(0, 1)))
         self.add_component("_horizon", pyo.Var(units=units.parse(time_units, "time")))
         self.add_component("time", pyo.Expression(self.t, rule=_physical_time))
@@ -52,7 +64,19 @@ class Process(pyo.ConcreteModel):
         """Adopt an undiscretised Pyomo.DAE model or IDAES flowsheet, which stays as it is.
 
         Its components keep their names. What is fixed becomes a parameter or a disturbance.
-        `disturbances` gives signals for some, and `initial` replaces states' initial values.
+        What varies in time is checked against Pyomo's own values on a copy with more points.
+
+        Args:
+            model: A concrete model, or the block of one that holds its `ContinuousSet` for time.
+            controls: The variables to choose, as components or names.
+            disturbances: Signals for fixed variables or mutable Params over time.
+            initial: Numbers, `Free` or `Steady` in place of states' initial values.
+
+        Returns:
+            A new process, which later changes to the model do not reach.
+
+        Raises:
+            ModelError: A part of the model cannot be read as it is written. The message names it.
         """
         return adopt(cls, model, controls, disturbances or {}, initial or {})
 
@@ -82,6 +106,11 @@ class Process(pyo.ConcreteModel):
         state = self._state(state)
         return state.parent_block().component(derivative_name(state.local_name))
 
+    def __getattr__(self, name: str) -> Any:
+        if reason := self.__dict__.get("_left_out", {}).get(name):
+            raise _LeftOutError(reason)
+        return super().__getattr__(name)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if self.__dict__.get("_ready") and not name.startswith("_"):
             self._check_assignment(name, value)
@@ -94,6 +123,11 @@ class Process(pyo.ConcreteModel):
 
     def add_component(self, name: str, val: Any) -> None:
         """Add a Pyomo component. If its rule fails, raise `ModelError` and add nothing."""
+        if isinstance(val, Role) or (isinstance(val, Process) and val.component("t") is not None):
+            raise ModelError(
+                f"add_component takes only Pyomo's own components, and '{name}' is an "
+                f"ocp.{type(val).__name__}. Assign it, or write setattr(m, {name!r}, ...)."
+            )
         try:
             with rules.explained(f"'{name}'"):
                 super().add_component(name, val)
@@ -111,6 +145,11 @@ class Process(pyo.ConcreteModel):
             raise ModelError(f"'{name}' is a reserved name in a process. Choose another name.")
         if isinstance(value, type) and issubclass(value, Role):
             raise ModelError(f"'{name}' lacks parentheses. Write ocp.{value.__name__}(...).")
+        if name in self._numbers:
+            raise ModelError(
+                f"'{name}' is an immutable Param, of which the equations hold only the number. "
+                "Declare it with mutable=True, and adopt the model again."
+            )
         if isinstance(value, Free):
             raise ModelError(f"'{name}' needs a role. Write ocp.Parameter(ocp.Free(...)).")
         timed = getattr(self._declarations.get(name), "kind", "parameter") != "parameter"
@@ -121,6 +160,9 @@ class Process(pyo.ConcreteModel):
             )
 
     def _state(self, target: Any) -> Any:
+        for state in getattr(getattr(target, "parent_block", bool)(), "_declarations", ()):
+            if target.local_name == derivative_name(state):
+                raise ModelError(f"The derivative of m.der(m.{state}) {SECOND_DERIVATIVE}")
         if isinstance(target, str):
             found = self.find_component(target)
         else:

@@ -2,16 +2,25 @@
 
 import inspect
 import logging
+import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any, NoReturn
 
-from ..timeseries.errors import ModelError, OcpError
+import numpy as np
 
+from ..timeseries.errors import ModelError, OcpError
+from .expressions import shown
+
+_MATRIX = (
+    "A rule gives one row of a matrix product at a time: write sum(A[i, j] * m.x[j, t] for j in "
+    "m.rows), or (A @ [m.x[j, t] for j in m.rows])[i]."
+)
 # Fragments of Python's and Pyomo's messages, and the remedy for each.
 _REMEDIES = {
+    **dict.fromkeys(("matmul", "for @", "__array_struct__"), _MATRIX),
     "Implicit conversion of Pyomo": "Use Pyomo's functions, such as pyo.exp, not those of math.",
     "ufunc": "Use Pyomo's functions, such as pyo.exp, not those of NumPy.",
     "non-constant Pyomo": (
@@ -35,18 +44,20 @@ _USE_LOOKUP = (
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Keep Pyomo from printing at length a failure that it also raises."""
-    logger = logging.getLogger("pyomo.core")
+def quietly(level: int = logging.ERROR) -> Iterator[None]:
+    """Keep Pyomo from logging at `level` and above, as it does at length for what it raises."""
+    loggers = [logging.getLogger(name) for name in ("pyomo.core", "pyomo.core.base.param")]
 
-    def below_error(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.ERROR
+    def below(record: logging.LogRecord) -> bool:
+        return record.levelno < level
 
-    logger.addFilter(below_error)
+    for logger in loggers:
+        logger.addFilter(below)
     try:
         yield
     finally:
-        logger.removeFilter(below_error)
+        for logger in loggers:
+            logger.removeFilter(below)
 
 
 @contextmanager
@@ -92,26 +103,43 @@ def quantity(result: Any, what: str) -> Any:
     """Return `result` if it is a number or a numeric expression, or refuse it."""
     if getattr(result, "is_indexed", bool)():
         raise ModelError(f"{what} returns all of '{result.name}'. Index it, as in m.x[t].")
+    if isinstance(result, np.ndarray) and not result.ndim:
+        result = result.item()
+    refuse_array(result, what)
     if isinstance(result, Real) and not isinstance(result, bool):
         return float(result)
     if getattr(result, "is_numeric_type", bool)():
         return result
-    raise ModelError(f"{what} returns {result}. Return a number or an expression, not a relation.")
+    raise ModelError(
+        f"{what} returns {shown(result)}. Return a number or an expression, not a relation."
+    )
 
 
-def refuse_bare_time(evaluate: Callable[[Any], Any], what: str) -> None:
-    """Refuse a rule that computes with its index `t`, which is not physical time."""
-    bare = False
+def refuse_array(result: Any, what: str) -> None:
+    """Refuse a rule's result if it is an array."""
+    if isinstance(result, np.ndarray):
+        raise ModelError(f"{what} returns an array of {result.size}, not one entry. {_MATRIX}")
+
+
+def refuse_bare_time(evaluate: Callable[[Any], Any], what: str, final: bool = False) -> None:
+    """Refuse a rule that computes with its index `t`, or unless `final` singles out the end."""
+    index, bare = _Index(), False
     # The rule has already worked with a plain index, so other failures are no news.
     with suppress(Exception):
         try:
-            evaluate(_Index())
+            evaluate(index)
+            bare = index.counted
         except (_BareTimeError, TypeError) as error:
             bare = isinstance(error, _BareTimeError) or _Index.__name__ in str(error)
     if bare:
         raise ModelError(
             f"{what} computes with the bare index t, which is not physical time. Write m.time[t], "
             "with pyo.Expr_if for a condition, or declare the signal as an ocp.Disturbance."
+        )
+    if index.compared and not final:
+        raise ModelError(
+            f"{what} must be one formula for every instant, but it treats the last point of m.t "
+            "apart. Give the problem an ocp.FinalConstraint or an ocp.FinalCost for that."
         )
 
 
@@ -122,12 +150,25 @@ class _BareTimeError(Exception):
 class _Index:
     """Stands for the last point of `m.t` as an index, and for nothing else."""
 
+    compared = False  # with the last point, by the rule itself
+    counted = False  # as a position in a list or an array
+    _sought = False  # in a dictionary, which compares right after it hashes
+
     def __hash__(self) -> int:
+        self._sought = True
         return hash(1)
+
+    def __index__(self) -> int:
+        # An array that NumPy makes of a variable has just the two points, and fails on this.
+        self.counted = True
+        return 2
 
     def __eq__(self, other: object) -> bool:
         if isinstance(other, Real) and other not in (0, 1):
             self._refuse()
+        by_pyomo = sys._getframe(1).f_globals.get("__name__", "").startswith("pyomo.")
+        self.compared |= bool(other == 1) and not self._sought and not by_pyomo
+        self._sought = False
         return other == 1
 
     def _after_start(self, other: object) -> bool:

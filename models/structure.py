@@ -12,13 +12,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
-from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 
 from ..timeseries import names
 from ..timeseries.bounds import Bounds, bounds_at, envelope, varies
 from ..timeseries.errors import ModelError, interval, number
 from ..timeseries.signals import SignalLike, first_value
 from . import rules
+from .components import check_process, require_continuous
 from .declare import Declaration, declaration, derivative_name, signal_bounds, time_set
 from .dimensions import Dimensions
 from .expressions import fingerprint, leaves
@@ -102,6 +102,9 @@ class Structure:
         self.aliases: dict[str, str] = {}
         # Each initial condition of an adopted model: its name, itself, and whether it decides.
         self.starts: list[tuple[str, Any, bool]] = []
+        # Each constraint of an adopted model at its last time, with that time; its objectives.
+        self.finals: list[tuple[Relation, float]] = []
+        self.objectives: list[str] = []
         # As `first`, for the algebraics of an adopted model that are constant in time.
         self._constants: dict[int, Any] = {}
         for block in process.block_data_objects():
@@ -120,7 +123,7 @@ class Structure:
         self.conditions: list[Relation] = []  # on parameters and initial values
         self.expressions: dict[str, Any] = {}
         for component in process.component_objects(pyo.Expression):
-            if component is not clock(process) and not component.local_name.startswith("_"):
+            if component is not clock(process):
                 self._read_expression(component)
         for component in process.component_objects(pyo.Constraint, active=True):
             self._read_constraint(component)
@@ -160,7 +163,7 @@ class Structure:
     def evaluate(self, rule: Callable, what: str, final: bool = False) -> Any:
         """The result of `rule(m, t)` for one instant, which is the last if `final`."""
         last = rules.call(rule, self.process, (1,), what)
-        rules.refuse_bare_time(lambda t: rule(self.process, t), what)
+        rules.refuse_bare_time(lambda t: rule(self.process, t), what, final)
         # A final rule may name the last point outright, as long as it names no other.
         if not final or any(id(leaf) in self._starts for leaf in self.leaves(last)):
             self._check_uniform(rules.call(rule, self.process, (0,), what), last, what)
@@ -171,6 +174,15 @@ class Structure:
         self.aliases |= {above + other: above + own for other, own in block._aliases.items()}
         for name, formula, decides in block._starts:
             self.starts.append((above + name, formula, decides))
+        for name, formula, span in block._finals:
+            self.finals += [(each, span) for each in relations(above + name, formula)]
+        self.objectives += [above + name for name in block._objectives]
+        for data, value, variable in block._pinned:
+            if data.value != value or not data.is_fixed():
+                raise ModelError(
+                    f"'{names.name_of(data)}' has changed, but the bound of '{above + variable}' "
+                    "was read from it at adoption. Change it in the Pyomo model, and adopt again."
+                )
         self._constants |= {id(data): data.parent_component()[0] for data in block._constants}
 
     def _read_variable(self, component: Any) -> None:
@@ -204,8 +216,12 @@ class Structure:
             self.variables[delay.name] = replace(delay, value=source.in_force)
 
     def _read_expression(self, component: Any) -> None:
-        if names.time_position(component) is not None:
+        if names.time_position(component) is None:
+            return
+        if not component.local_name.startswith("_"):
             self.expressions.update(self._instants(component, component._rule))
+        elif not any(id(data) in self.atoms for data in component.values()):
+            list(self._instants(component, component._rule))  # checked, though not reported
 
     def _read_constraint(self, component: Any) -> None:
         if names.time_position(component) is None:
@@ -283,6 +299,7 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
         data = start = component[index or None]
     else:
         data, start = component[(*index, 1)], component[(*index, 0)]
+    _check_domain(data, start, name, role)
     signals = signal_bounds(data, member)
     bounded = Variable(name, role, None, _bounds(data, name), signal_bounds=signals)
     bounds, first, free = envelope(bounded.bounds_over_time), bounded.bounds_at(0.0), None
@@ -316,6 +333,19 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
     return replace(variable, steady=found and not member.implied, implied=found and member.implied)
 
 
+def _check_domain(last: Any, first: Any, name: str, role: str) -> None:
+    """Refuse a discrete domain, and bounds at just one point, except for those of a start."""
+    for data in (first, last):
+        if not data.fixed:
+            require_continuous(data, name)
+    (lower, upper), start = _bounds(last, name), _bounds(first, name)
+    if start[0] < lower or start[1] > upper or (role != "state" and start != (lower, upper)):
+        raise ModelError(
+            f"'{name}' has a bound at one point of m.t only. Call setlb or setub on the whole "
+            "variable, or add an ocp.FinalConstraint to the problem."
+        )
+
+
 def _bounds(data: Any, name: str) -> tuple[float, float]:
     if any(callable(b) and not hasattr(b, "is_expression_type") for b in (data.lower, data.upper)):
         raise ModelError(
@@ -333,23 +363,4 @@ def _refuse_unsupported(process: Any) -> None:
             f"'{process.name}' is discretised or is a part of another process. "
             "Pass a whole process as it was written, with no points added to m.t."
         )
-    for component in process.component_objects(active=True):
-        timed = hasattr(component, "index_set") and names.time_position(component) is not None
-        ours = component.local_name.startswith("_")
-        remedy = None
-        if component.ctype is DerivativeVar and not ours:
-            remedy = "Declare an ocp.State and use m.ode or m.der."
-        elif component.ctype is pyo.Var and not ours and declaration(component) is None:
-            if timed or not all(data.fixed for data in component.values()):
-                remedy = "Give it a role: ocp.State, Control, Algebraic, Parameter or Disturbance."
-        elif component.ctype is pyo.Param and timed:
-            remedy = "Declare what varies in time as an ocp.Disturbance."
-        elif component.ctype is pyo.Block and timed:
-            remedy = "Attach an ocp.Process, or index the components inside it by m.t."
-        elif component.ctype in (pyo.Objective, Integral):
-            remedy = "Attach costs to the problem, as in problem.cost = ocp.IntegralCost(...)."
-        elif component.ctype is ContinuousSet and component is not time_set(process):
-            remedy = "Time is m.t; discretise space yourself, over a pyo.RangeSet."
-        if remedy:
-            kind = component.ctype.__name__
-            raise ModelError(f"A process cannot use the {kind} '{component.name}'. {remedy}")
+    check_process(process)

@@ -2,170 +2,254 @@
 
 import math
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.core.expr import EqualityExpression
+from pyomo.core.expr import EqualityExpression, RangedExpression
 from pyomo.dae import DerivativeVar
 
 from ...timeseries import names
+from ...timeseries.bounds import bounds_at
 from ...timeseries.errors import ModelError
+from ..components import SECOND_DERIVATIVE, is_active, is_second_derivative, require_continuous
 from ..expressions import leaves
 from ..matching import Matching
 from ..roles import Free, Implied
-from .instants import Instants, active
-from .survey import Item, Survey, value_of, varying_rule
+from .instants import Instants
+from .survey import Item, Survey, value_of
 from .system import Quantity, System
+from .values import Values
 
 
 class Reading:
     """A model's quantities with their roles, and its formulas for one instant.
 
     `starts` decide the initial state. `surplus` are initial conditions that should follow.
+    `finals` hold at the model's last time.
     """
 
     def __init__(self, model: Any, controls: Any, disturbances: Mapping, initial: Mapping) -> None:
         self.survey = survey = Survey(model)
         self.instants = Instants(survey)
+        self.values = Values(self.instants)
         self.system = System(self.instants.time)
         self.limits: dict[str, Any] = {}
         self.starts: dict[str, Any] = {}
         self.surplus: dict[str, Any] = {}
+        self.finals: dict[str, Any] = {}
         self._timeless = Matching()
         for item in survey.items:
             if item.ctype is pyo.Constraint:
                 self._read_constraint(item)
-        chosen = self._named(controls, "variable for a control")
-        given = self._named(disturbances, "variable for a disturbance")
-        formulas = [*self.system.equations.values(), *self.limits.values(), *self.starts.values()]
-        used = {self._item(leaf) for formula in formulas for leaf in leaves(formula)}
-        used |= chosen.keys() | given.keys()
+        self._chosen = self._named(controls, "variable for a control")
+        self.values.given = self._named(disturbances, "variable for a disturbance")
+        formulas = self.system.equations, self.limits, self.starts, self.finals
+        used = {self._item(x) for each in formulas for f in each.values() for x in leaves(f)}
+        used |= self._chosen.keys() | self.values.given.keys()
+        used |= {item for item in survey.items if self._is_limited_rate(item, used)}
         for item in survey.items:
-            fixed = item.ctype is pyo.Var and item.timed and item.last.fixed
+            fixed = item.ctype is pyo.Var and survey.last in item.points and item.last.fixed
             if item in used or (fixed and item.last.value is not None):
-                self._read_variable(item, chosen, given)
-        self._read_derivatives([item for item in survey.items if item in used])
+                self._read_variable(item)
+        for item in survey.items:
+            if item.ctype is DerivativeVar and item in used:
+                self._read_derivative(item)
         self._read_initial(self._named(initial, "state"))
         self.system.reduce_index()
         self._choose_starts()
+        self._read_bounds()
+        self._refuse_final_steps()
 
     def _item(self, leaf: Any) -> Item | None:
-        if id(leaf) in self.survey.where:
-            return self.survey.where[id(leaf)][0]
-        if leaf is not self.instants.time and getattr(leaf, "is_variable_type", bool)():
-            raise ModelError(f"'{leaf.name}' is outside the adopted block. Pass the whole model.")
-        return None
+        item = self.survey.locate(leaf)[0]
+        if item or leaf is self.instants.time or not getattr(leaf, "is_variable_type", bool)():
+            return item
+        if leaf.ctype is pyo.BooleanVar:
+            raise ModelError(
+                f"A process cannot use the BooleanVar '{leaf.name}'. "
+                "Write the condition itself in pyo.Expr_if."
+            )
+        raise ModelError(f"'{leaf.name}' is outside the adopted block. Pass the whole model.")
 
     def _named(self, given: Any, kind: str) -> dict[Item, Any]:
         """The items that the caller names, each with the value given for it."""
         pairs = given.items() if isinstance(given, Mapping) else [(each, None) for each in given]
         inputs = [i for i in self.survey.items if i.timed and i.ctype in (pyo.Var, pyo.Param)]
+        inputs += self.survey.immutable
         known = {item.name: item for item in inputs}
         aliases = {name: item.name for item in inputs for name in item.names}
         found: dict[Item, Any] = {}
         for target, value in pairs:
-            spread = names.assign(target, value, known, kind, aliases)
+            try:
+                spread = names.assign(target, value, known, kind, aliases)
+            except ModelError as error:
+                raise self._not_an_input(names.name_of(target), kind) or error from None
             found |= {known[name]: each for name, each in spread.items()}
+        for item in found:
+            if item in self.survey.immutable or is_immutable(item):
+                raise ModelError(
+                    f"'{item.name}' cannot be a {kind}: it is an immutable Param, of which the "
+                    "equations hold only the numbers. Declare it with mutable=True."
+                )
         return found
 
+    def _not_an_input(self, name: str, kind: str) -> ModelError | None:
+        """The error for a name that is the model's, though not that of something over time."""
+        component = self.survey.model.find_component(name.partition("[")[0])
+        if getattr(component, "ctype", None) not in (pyo.Var, pyo.Param):
+            return None
+        if names.time_position(component) is not None:
+            return None
+        immutable = component.ctype is pyo.Param and not component.mutable
+        return ModelError(
+            f"There is no {kind} named '{name}': that {component.ctype.__name__} is constant. "
+            f"Index it by time{', and declare it with mutable=True' * immutable}."
+        )
+
     def _read_constraint(self, item: Item) -> None:
-        formula = self.instants.formula(item) if item.timed else None
-        if formula is None:
-            data = item.points.get(self.survey.first if item.timed else None)
-            if data is None or not active(data):
-                return
-            formula, times = data.expr, self.instants.times(data.expr)
-            if times - {self.survey.first} or (times and not data.equality):
-                raise ModelError(
-                    f"'{item.name}' constrains single points of time, and is no initial condition. "
-                    "Deactivate it, and give the problem a block such as ocp.FinalConstraint."
-                )
-            if times:
-                if not isinstance(formula, EqualityExpression):
-                    formula = data.body == data.ub
-                self.starts[item.name] = self.instants.from_start(formula)
-                return
-            if data.equality:
+        formula = start = final = None
+        if item.timed:
+            formula, start, final = self.instants.constraint(item)
+        elif is_active(item.last) and self.instants.times(item.last.expr, item.name):
+            start = item.last.expr
+        elif is_active(item.last):
+            formula = self.instants.generalised(item.last.expr, None, item.name)
+            formula = self.instants.written_out(formula)
+            if item.last.equality:
                 free = [id(x) for x in leaves(formula) if self._item(x) and not x.is_fixed()]
                 self._timeless.add(free)
-        if item.last.equality and not isinstance(formula, EqualityExpression):
-            formula = formula.args[1] == formula.args[0]
-        (self.system.equations if item.last.equality else self.limits)[item.name] = formula
+        if start is not None:
+            self._read_start(item.name + " (at the start)" * (formula is not None), start)
+        if final is not None:
+            self.finals[item.name] = final
+        if formula is not None and (equation := _equation(formula)) is not None:
+            self.system.equations[item.name] = equation
+        elif formula is not None:
+            self.limits[item.name] = formula
 
-    def _read_variable(self, item: Item, chosen: dict, given: dict) -> None:
-        data, arguments = item.last, {}
-        if item.ctype is DerivativeVar:
-            return
-        fixed = [t for t, each in item.points.items() if each.is_fixed()]
-        if item in chosen:
-            role, first = "control", item.points.get(self.survey.first, data)
-            arguments = {"guess": value_of(data)}
-            arguments["initial"] = value_of(first) if first.is_fixed() else None
-        elif item in given or (item.timed and len(fixed) == len(item.points)):
-            role = "disturbance"
-            arguments = {"value": given[item] if item in given else self._signal(item)}
-        elif not data.is_fixed() and not data.is_continuous():
-            raise ModelError(f"'{item.name}' is not continuous. Fix it, or relax its domain.")
-        elif not item.timed and id(data) not in self._timeless.equation_of:
-            value = value_of(data)
-            role = "parameter"
-            arguments = {"value": value if fixed else Free(data.lb, data.ub, value)}
-        elif set(fixed) - {self.survey.first}:
+    def _read_start(self, name: str, relation: Any) -> None:
+        equation = _equation(relation)
+        if equation is None or self.instants.times(relation, name) - {self.survey.first}:
+            raise ModelError(
+                f"'{name}' constrains single points of time, and is no initial condition. "
+                "Deactivate it, and give the problem a block such as ocp.FinalConstraint."
+            )
+        self.starts[name] = self.instants.from_start(equation)
+
+    def _is_limited_rate(self, item: Item, used: set) -> bool:
+        """Whether a derivative constrains a variable by its own bounds, or by being fixed."""
+        if item.ctype is not DerivativeVar or self._origin(item) not in used:
+            return False
+        later = [data for t, data in item.points.items() if t != self.survey.first]
+        return any(data.fixed or data.has_lb() or data.has_ub() for data in later)
+
+    def _origin(self, derivative: Item) -> Any:
+        data = derivative.last
+        return self._item(data.parent_component().get_state_var()[data.index()])
+
+    def _fixed_throughout(self, item: Item) -> bool:
+        """Whether an item is fixed at all times. Refuses one that is fixed at some later ones."""
+        fixed = {
+            t: data.is_fixed() for t, data in item.points.items() if t not in self.survey.probes
+        }
+        if not all(fixed.values()) and any(fixed[t] for t in fixed.keys() - {self.survey.first}):
             raise ModelError(
                 f"'{item.name}' is fixed at some times after the start. Fix it at all times, or "
                 "unfix it and give the problem an ocp.FinalConstraint."
             )
+        return all(fixed.values())
+
+    def _read_variable(self, item: Item) -> None:
+        data, arguments = item.last, {}
+        if item.ctype is DerivativeVar:
+            return
+        fixed = item in self.values.given or self._fixed_throughout(item)
+        if item.ctype is pyo.Var and (item in self._chosen or not fixed):
+            for each in item.points.values():
+                require_continuous(each, item.name)
+        if item in self._chosen:
+            role, first = "control", item.points.get(self.survey.first, data)
+            arguments = {"guess": value_of(data)}
+            arguments["initial"] = value_of(first) if first.is_fixed() else None
+        elif item.timed and fixed:
+            role, arguments = "disturbance", {"value": self.values.signal(item)}
+        elif not item.timed and id(data) not in self._timeless.equation_of:
+            value = value_of(data)
+            role, arguments = "parameter", {"value": value if fixed else Free(guess=value)}
         else:
             role = "algebraic"
         self.system.add(Quantity(item.name, role, data, arguments))
 
-    def _signal(self, item: Item) -> Any:
-        """The signal of a fixed variable or of a Param."""
-        values = {t: value_of(data) for t, data in item.points.items()}
-        component, start = item.last.parent_component(), self.survey.first
-        rule = varying_rule(component) if item.ctype is pyo.Param else None
-        if rule and (position := names.time_position(component)) is not None:
-            rest = names.split_index(item.last)[0]
-
-            def signal(time: float) -> float:
-                index = (*rest[:position], start + time, *rest[position:])
-                return pyo.value(rule(component.parent_block(), index if rest else index[0]))
-
-            if all(signal(t - start) == value for t, value in values.items()):
-                return signal
-        if len(set(values.values())) > 1:
+    def _read_derivative(self, item: Item) -> None:
+        data, origin = item.last, self._origin(item)
+        if is_second_derivative(data.parent_component()):
+            raise ModelError(f"'{item.name}' {SECOND_DERIVATIVE}")
+        if id(origin.last) not in self.system.quantities:
+            self._read_variable(origin)
+        state = self.system.quantities.get(id(origin.last))
+        constant = state and isinstance(state.arguments.get("value"), float | int)
+        mixed = len(data.parent_component().get_continuousset_list()) > 1
+        if mixed or not state or state.rate or not (state.role == "algebraic" or constant):
             raise ModelError(
-                f"'{item.name}' is fixed at values that differ, and what lies between them is not "
-                f"known. Pass disturbances={{'{item.name}': ocp.Signal(times, values)}}; or, for "
-                "a final value, unfix it and give the problem an ocp.FinalConstraint."
+                f"'{item.name}' is a second derivative, or that of an input. Add a variable "
+                "for the rate, and an equation that sets the first derivative to it."
             )
-        return values[self.survey.last]
+        state.rate = self.system.add(Quantity(item.name, "derivative", data))
+        if not self._fixed_throughout(item):
+            for each in item.points.values():
+                require_continuous(each, item.name)
+            lower, upper = (
+                b if math.isfinite(b) else None for b in self.values.bounds(item, "derivative")
+            )
+            if (lower, upper) != (None, None):
+                self.limits[f"bounds of {item.name}"] = pyo.inequality(lower, data, upper)
+        elif callable(rate := self.values.signal(item)):
+            raise ModelError(f"'{item.name}' is fixed at values that vary. Write an equation.")
+        else:
+            self.system.equations[f"{item.name} (fixed)"] = data == rate
+        state.role = "state"
+        if constant:
+            state.arguments = {"initial": state.arguments["value"]}
+            self.system.equations[f"{state.name} (constant)"] = data == 0
 
-    def _read_derivatives(self, used: list[Item]) -> None:
-        for item in used:
-            if item.ctype is not DerivativeVar:
+    def _read_bounds(self) -> None:
+        for quantity in self.system.quantities.values():
+            item, role = self.survey.locate(quantity.data)[0], quantity.role
+            if item is None or item.ctype is not pyo.Var or role == "disturbance":
                 continue
-            data, component = item.last, item.last.parent_component()
-            origin = self._item(component.get_state_var()[data.index()])
-            if origin and id(origin.last) not in self.system.quantities:
-                self._read_variable(origin, {}, {})
-            state = self.system.quantities[id(origin.last)]  # type: ignore[union-attr]
-            constant = isinstance(state.arguments.get("value"), float | int)
-            second = len(component.get_continuousset_list()) > 1
-            if second or state.rate or not (state.role == "algebraic" or constant):
+            bounds = quantity.arguments["bounds"] = self.values.bounds(item, role)
+            first = item.points.get(self.survey.first)
+            initial = quantity.arguments.get("initial")
+            replaced = initial is not None and not isinstance(initial, Implied)
+            if first is None or first.fixed or role == "control" or replaced:
+                continue
+            lower, upper = bounds_at(bounds, 0.0, f"'{item.name}'")
+            if (first.has_lb() and first.lb > lower) or (first.has_ub() and first.ub < upper):
                 raise ModelError(
-                    f"'{item.name}' is a second derivative, or that of an input. Add a variable "
-                    "for the rate, and an equation that sets the first derivative to it."
+                    f"'{item.name}' has tighter bounds at the start than later. Fix it there, or "
+                    "for a state pass initial={name: ocp.Free(lower, upper)}."
                 )
-            state.rate = self.system.add(Quantity(item.name, "derivative", data))
-            if data.fixed:
-                self.system.equations[f"{item.name} (fixed)"] = data == data.value
-            elif data.has_lb() or data.has_ub():
-                self.limits[f"bounds of {item.name}"] = pyo.inequality(data.lb, data, data.ub)
-            state.role = "state"
-            if constant:
-                state.arguments = {"initial": state.arguments["value"]}
-                self.system.equations[f"{state.name} (constant)"] = data == 0
+
+    def _refuse_final_steps(self) -> None:
+        """A signal's step at the very end lasts no time, but a limit on a state would feel it."""
+        system, held = self.system, ("state", "algebraic")
+        limits = [each for each in self.limits.values() if system.used(each, *held)]
+        limited = {z for each in limits for z in system.used(each, "algebraic")}
+        for quantity in system.quantities.values():
+            bounds = quantity.arguments.get("bounds", ())
+            if quantity.role == "algebraic" and any(b not in (-math.inf, math.inf) for b in bounds):
+                limited.add(quantity)
+        if limited:
+            limits += [e for e in system.equations.values() if not system.used(e, "derivative")]
+        for item in self.values.stepping:
+            if any(
+                x is item.last for each in [*limits, *self.finals.values()] for x in leaves(each)
+            ):
+                raise ModelError(
+                    f"'{item.name}' steps at the last time, where it may decide a constraint. Give "
+                    "it a signal in disturbances=..., and the problem an ocp.FinalConstraint."
+                )
 
     def _read_initial(self, given: dict[Item, Any]) -> None:
         for quantity in list(self.system.quantities.values()):
@@ -200,6 +284,12 @@ class Reading:
             unknowns = system.used(formula, "algebraic", "derivative") + self._open_states(formula)
             if matching.add(unknowns):
                 del self.starts[name]
+                for each in system.used(formula, "parameter"):
+                    if isinstance(each.arguments["value"], Free):
+                        raise ModelError(
+                            f"'{name}' constrains the free variable '{each.name}' at the start. "
+                            "Fix that, or write the constraint without members over time."
+                        )
                 if any(each.rate for each in system.used(formula, "state", "algebraic")):
                     self.surplus[name] = formula
         for quantity in matching.equation_of:
@@ -209,3 +299,17 @@ class Reading:
 
     def _open_states(self, formula: Any) -> list[Quantity]:
         return [x for x in self.system.used(formula, "state") if "initial" not in x.arguments]
+
+
+def _equation(relation: Any) -> Any:
+    """A relation as an equation, or None if it leaves room."""
+    if isinstance(relation, RangedExpression):
+        lower, body, upper = relation.args
+        numbers = isinstance(lower, Real) and isinstance(upper, Real)
+        return body == lower if lower is upper or (numbers and lower == upper) else None
+    return relation if isinstance(relation, EqualityExpression) else None
+
+
+def is_immutable(item: Item) -> bool:
+    """Whether an item is a Param that cannot change."""
+    return item.last.ctype is pyo.Param and not item.last.parent_component().mutable

@@ -1,13 +1,15 @@
 """Equations of one instant: which unknown each decides, and how to bring them to index one."""
 
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 
 from ...timeseries.errors import ModelError
-from ..expressions import leaves
+from ..expressions import leaves, operator_name, rebuild, substitute, walk
 from ..matching import Matching
 
 
@@ -82,10 +84,16 @@ class System:
             each.role, each.arguments = "algebraic", {}
             self.equations[f"{each.name} (constant)"] = each.data == value
             self.equations[f"{each.name} (constant) (differentiated)"] = self._rate(each) == 0
-        moving = self.used(residual, "state", "algebraic")
-        by = [each.data for each in moving] + [self.time]
-        gradient = differentiate(residual, wrt_list=by, mode="reverse_symbolic")
-        return sum(s * r for s, r in zip(gradient, [*map(self._rate, moving), 1], strict=True)) == 0
+        rates = {id(q.data): self._rate(q) for q in self.used(residual, "state", "algebraic")}
+        rates[id(self.time)] = 1
+        try:
+            rate = walk(residual, lambda x: (x, rates.get(id(x), 0)), _chain_rule, lambda _: True)
+        except DifferentiationException as error:
+            raise ModelError(
+                f"'{name}' ties states together, and has an operation that Pyomo cannot "
+                f"differentiate ({error}). Write the equation for the rates yourself."
+            ) from error
+        return rate[1] == 0
 
     def _rate(self, quantity: Quantity) -> Any:
         if quantity.rate is None:
@@ -93,3 +101,24 @@ class System:
             data.construct()
             quantity.rate = self.add(Quantity(f"d({quantity.name})/dt", "algebraic", data))
         return quantity.rate.data
+
+
+def _chain_rule(node: Any, operands: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+    """An operation and its rate. Pyomo sees one at a time, as it would repeat shared parts."""
+    moving = [k for k, (_, rate) in enumerate(operands) if not isinstance(rate, int) or rate]
+    if not moving or operator_name(node) == "sum":
+        return node, sum(operands[k][1] for k in moving)
+    holders = [pyo.Var() for _ in operands]
+    for holder in holders:
+        holder.construct()
+    # A number stays, since the rule for a power depends on it.
+    local = [
+        part if isinstance(part, Real) else h
+        for (part, _), h in zip(operands, holders, strict=True)
+    ]
+    slopes = differentiate(
+        rebuild(node, local), wrt_list=[holders[k] for k in moving], mode="reverse_symbolic"
+    )
+    places = {id(holder): part for holder, (part, _) in zip(holders, operands, strict=True)}
+    pairs = zip(moving, slopes, strict=True)
+    return node, sum(substitute(slope, places) * operands[k][1] for k, slope in pairs)

@@ -15,6 +15,7 @@ class Leaf:
     name: str
     value: Any = None
     timed: bool = False
+    fault: str = ""  # why it was left out, if there is more to say than usual
 
 
 @dataclass(eq=False)
@@ -38,7 +39,13 @@ class View(names.Named):
     """A table or a branch as a rule reads it, with the time that an index above it gave."""
 
     def __init__(self, node: Any, time: Any) -> None:
-        self.name, self._node, self._time = node.name, node, time
+        vars(self).update(name=node.name, _node=node, _time=time)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        _assign(getattr(self, name), value, f"{self.name}.{name}")
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        _assign(self[index], value, f"{self.name}[{index}]")
 
     def __getattr__(self, name: str) -> Any:
         parts = getattr(self.__dict__.get("_node"), "parts", {})
@@ -79,7 +86,17 @@ def show(node: Any, time: Any = None) -> Any:
         return View(node, time)
     if node.value is None:
         raise ModelError(
-            f"'{node.name}' is not a part of the process, as no active equation defines it. "
-            "Give it an equation or fix it, or name it among the controls."
+            node.fault
+            or f"'{node.name}' is not a part of the process, as no active equation defines it. "
+            "Give it an equation or fix it, or name it among the controls or the disturbances."
         )
     return node.value[time] if node.timed and time is not None else node.value
+
+
+def _assign(target: Any, value: Any, name: str) -> None:
+    if not hasattr(target, "set_value") or target.is_indexed() or target.index() is not None:
+        raise ModelError(
+            f"'{name}' is no parameter of the process, so assigning to it would have no effect. "
+            "Change it in the Pyomo model, and adopt that again."
+        )
+    target.set_value(value)

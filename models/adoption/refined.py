@@ -1,0 +1,174 @@
+"""A copy of a model with more points in time, at which Pyomo's own rules are evaluated."""
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.base.initializer import InitializerBase
+from pyomo.dae import ContinuousSet, Integral
+from pyomo.dae.misc import update_contset_indexed_component
+
+from ...timeseries import names
+from ...timeseries.errors import ModelError
+from ..closures import Rebinder
+from ..components import SCALARS, is_active
+from ..rules import quietly
+from .symbol import index_at, with_symbol
+
+# Shares of the time span that keep in step with no period and hit no round number.
+_SHARES = [k * (math.sqrt(5) - 1) / 2 % 1 for k in range(1, 4)]
+
+
+class Refined:
+    """The copy, `model`. Its `time` has the `written` points and the `probes` between them.
+
+    `twins` leads by id to the copy's own member, from the original's or from one in `symbolic`.
+    That holds, by the id of a member of a block over time, its like when the time is a symbol.
+    `skipped` lists the constraints, with the rest of an index, that the first probe lacks.
+    """
+
+    def __init__(self, original: Any) -> None:
+        time = _time_set(original)
+        self.written: list[float] = list(time)
+        self.first, self.last = self.written[0], self.written[-1]
+        span = self.last - self.first
+        self.probes = [float(self.first + share * span) for share in _SHARES]
+        self.symbolic: dict[int, Any] = {}
+        self.skipped: list[tuple[Any, tuple]] = []
+        self._failed: set[tuple] = set()
+        self._blocks: list[tuple[Any, tuple]] = []
+        with quietly(logging.WARNING):
+            self.twins = _clone(original.model())
+            self.model, self.time = self.twins[id(original)], self.twins[id(time)]
+            self.time.update([probe for probe in self.probes if probe not in self.written])
+            self.time.set_changed(True)
+            self._extend(self.model)
+        for component, rest in self._blocks:
+            self._build_symbolic(component, rest)
+
+    def _extend(self, block: Any) -> None:
+        """As a discretisation extends a block, but a rule that fails leaves only a gap."""
+        for component in list(block.component_map().values()):
+            kind = component.ctype
+            if kind not in (*SCALARS, pyo.Block, Integral) or component.is_reference():
+                continue
+            if kind is Integral and component.get_continuousset() is not self.time:
+                for index, data in component.items():  # Pyomo does so only when all is discrete
+                    data.set_value(component._rule(block, index))
+            if isinstance(component, pyo.Piecewise):
+                with suppress(Exception):
+                    update_contset_indexed_component(component, {})
+            elif (position := names.time_position(component)) is not None:
+                for index in list(component.index_set()):
+                    self._add(component, index, *names.without_time(index, position))
+            for member in list(component.values()) if kind is pyo.Block else ():
+                self._extend(member)
+
+    def _add(self, component: Any, index: Any, rest: tuple, time: Any) -> None:
+        kind, leading = component.ctype, time == self.probes[0]
+        if time in self.written and kind is not pyo.Param:
+            return
+        if leading and kind is pyo.Block and component._rule is not None:
+            self._blocks.append((component, rest))
+        try:
+            if kind is not pyo.Constraint:
+                component[index]
+            elif component._rule is not None and is_active(component):
+                result = component._rule(component.parent_block(), index)
+                if not is_skip(result):
+                    component[index] = result
+                elif leading:
+                    self.skipped.append((component, rest))
+        except Exception:  # as a rule that takes its numbers from a dictionary by time
+            self._failed.add((id(component), rest))
+
+    def _build_symbolic(self, component: Any, rest: tuple) -> None:
+        """Build a block over time once more, with a symbol for the time."""
+        members = [component._data.get(index_at(component, rest, t)) for t in self.written]
+        if not any(member is not None and is_active(member) for member in members):
+            return
+        point = self.last if (id(component), rest) in self._failed else self.probes[0]
+        index = index_at(component, rest, point)
+        real = component._data.get(index)
+
+        def build(time: Any) -> Any:
+            time.set_value(math.nan, skip_validation=True)  # marks each value that depends on it
+            del component._data[index]
+            try:
+                return component._getitem_when_not_present(index_at(component, rest, time))
+            finally:
+                component._data.pop(index, None)
+                component._data[index] = real
+
+        if real is not None:
+            block = with_symbol(build, point, (self.first,), names.name_of(component))
+            block._component = None  # it is no member any more
+            self.symbolic[id(real)] = block
+            for like, own in _pairs(block, real):
+                self.twins[id(like)], self.symbolic[id(own)] = own, like
+
+
+def is_skip(result: Any) -> bool:
+    """Whether a constraint's rule asks for nothing."""
+    return result is pyo.Constraint.Skip or result is pyo.Constraint.Feasible
+
+
+def _pairs(one: Any, other: Any) -> Iterator[tuple[Any, Any]]:
+    """The members that have the same name in two blocks."""
+    for name, component in one.component_map().items():
+        like = other.component(name)
+        if component.ctype not in (*SCALARS, pyo.Block) or component.is_reference() or like is None:
+            continue
+        # Not by index, which would make the members of a Param that has a default.
+        ours, theirs = (c._data if c.is_indexed() else {None: c} for c in (component, like))
+        for index, data in ours.items():
+            if hasattr(data, "parent_component") and index in theirs:
+                yield data, theirs[index]
+                yield from _pairs(data, theirs[index]) if like.ctype is pyo.Block else ()
+
+
+def _clone(model: Any) -> dict:
+    """By id, the copy of each part of a model. Rules that reach for the model find the copy."""
+    memo: dict = {}
+    copy = model.clone(memo)
+    rebind = Rebinder(copies={key: new for key, new in memo.items() if id(new) != key})
+    copied = {id(new) for new in rebind.copies.values()}
+
+    def redirect(holder: Any) -> None:
+        slots = [name for kind in type(holder).__mro__ for name in getattr(kind, "__slots__", ())]
+        for name in slots if isinstance(holder, InitializerBase) else list(vars(holder)):
+            value = getattr(holder, name, None)
+            if isinstance(value, FunctionType | MethodType | partial):
+                object.__setattr__(holder, name, rebind(value))
+            elif isinstance(value, InitializerBase) and id(value) in copied:
+                redirect(value)
+
+    for block in copy.block_data_objects():
+        for holder in (block, *block.component_map().values()):
+            redirect(holder)
+    return memo
+
+
+def _time_set(model: Any) -> Any:
+    if not hasattr(model, "component_objects") or not model.is_constructed():
+        raise ModelError(f"Expected a concrete Pyomo model, not {type(model).__name__}.")
+    sets = list(model.component_objects(ContinuousSet))
+    open_sets = [each for each in sets if names.is_time(each)]
+    if len(open_sets) == 1:
+        return open_sets[0]
+    if open_sets:
+        raise ModelError(
+            f"{names.listing([repr(each.name) for each in open_sets])} are not discretised. "
+            "Discretise all but time."
+        )
+    if sets:
+        raise ModelError(f"'{sets[0].name}' is discretised. Pass the model before time is.")
+    raise ModelError(
+        f"'{model.name}' has no time. It needs a dae.ContinuousSet; build a flowsheet with "
+        "dynamic=True, and pass the model that holds it."
+    )
