@@ -207,8 +207,8 @@ class Segment:
         """
         weights = self.mesh.weights_over(over).ravel()
         nodes = np.flatnonzero(weights)
-        if over == "integral":
-            expressions = self.source.held(expressions) * self.source.span
+        expressions = self.source.held(expressions, over)
+        expressions = expressions * (self.source.span if over == "integral" else 1)
         places = self.final[None] if over == "final" else self.flat[nodes]
         if down and (lifted := self.source.lifted(key, expressions, self._start()[self.flat])):
             kernel, places = lifted[0], np.hstack([places, self._sizes_of(lifted[1], places)])

@@ -117,7 +117,7 @@ def shaken(problem: ContinuousOcp, run: Run, sizes: np.ndarray, share: float) ->
         if variable.role == "control" or variable.free:
             wave = np.cos((2 + k % 3) * phase + 0.3) if variable.role == "control" else 1.0
             points[..., k] += share * sizes[k] * wave
-    return Run(run.scenario, run.edges, points)
+    return Run(run.scenario, run.edges, points, modes=run.modes)
 
 
 def unmoved(problem: ContinuousOcp, guess: Run, answer: Run, sizes: np.ndarray) -> bool:

@@ -73,8 +73,8 @@ class Transcription:
         self.move_cost = Kernel(three, move_cost(third, before, after), np.arange(3) < 2)
         self.move_rate = Kernel(three, (after - before) / third, self._varying[[0, 0, -1]])
 
-    def held(self, expressions: ca.SX) -> ca.SX:
-        """Expressions as they are read within an element."""
+    def held(self, expressions: ca.SX, over: str = "path") -> ca.SX:
+        """Expressions as the kernels read them, in terms that are `over` the path or another."""
         return expressions
 
     def kernel(self, key: Any, expressions: ca.SX) -> Kernel:

@@ -63,6 +63,7 @@ def explain_conflict(problem: ContinuousOcp, answer: Answer, broken: list[Violat
     horizon = problem.horizon
     if horizon.free and _touches(answer.edges[-1:], (horizon.lower, horizon.upper)):
         held.append("the range of the horizon")
+    broken = [each for each in broken if each.relative > 1e-6 * broken[0].relative]
     widen = f", widen {listing(held)}" if held else ""
     return (
         "The problem is infeasible: the nearest trajectory found still breaks "

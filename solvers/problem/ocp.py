@@ -113,12 +113,16 @@ class ContinuousOcp(Formulation):
     @cached_property
     def scheduled(self) -> np.ndarray:
         """Which of the integrator's switches depend on nothing but time and what is given."""
-        dynamics, switches = self.dynamics, self.integrator.switches
+        return ~self.steered(self.integrator.switches.written)
+
+    def steered(self, expressions: ca.SX) -> np.ndarray:
+        """Which expressions the decisions can change, apart from a free horizon."""
+        dynamics = self.dynamics
         chosen = [*range(dynamics.u.stop), *range(dynamics.d.start, dynamics.d.stop)]
         chosen += [k for k, p in enumerate(dynamics.parameters, dynamics.p.start) if p.free]
         chosen += [k for k, x in enumerate(dynamics.states, dynamics.x0.start) if x.free]
-        functions = dynamics.reduced(switches.written)
-        return ~np.array(ca.which_depends(functions, dynamics.point[chosen], 1, True), dtype=bool)
+        found = ca.which_depends(dynamics.reduced(expressions), dynamics.point[chosen], 1, True)
+        return np.array(found, dtype=bool)
 
     def simulation_inputs(
         self, end: float, controls: list[PPoly], constants: np.ndarray, start: np.ndarray

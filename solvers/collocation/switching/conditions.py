@@ -8,7 +8,7 @@ from ....timeseries import curves
 from ...dae.dynamics import Dynamics
 from ...dae.switches import Switches
 from ...functions import Evaluator, Jacobian, column, finite
-from ...problem.ocp import ContinuousOcp
+from ...problem.ocp import ContinuousOcp, bodies
 from ...simulation.runs import Run
 
 
@@ -18,12 +18,13 @@ class Conditions:
     Each mask has an entry for each of them. A function may be `chosen`, through any decision;
     `inexact`, as a simulation gives it another value; or `movable`, if its switch is an unknown
     of the program. One on a fixed parameter is that too, to give the right sensitivity.
+    `final` are the switches of the final terms, which have a mode only at the end.
     """
 
     def __init__(self, problem: ContinuousOcp) -> None:
         dynamics, self.switches = problem.dynamics, problem.integrator.switches
         switches, free = self.switches, problem.horizon.free
-        self.clock = len(switches)
+        self.clock, self.final = len(switches), final_switches(problem)
         corners = np.concatenate([[], *map(curves.corners, problem.tables)])
         inner = curves.merge(corners, 2 * corners.max(initial=problem.horizon.guess))[1:-1]
         self.corners = np.concatenate([[-np.inf], inner, [np.inf]])
@@ -56,6 +57,10 @@ class Conditions:
         clock = np.searchsorted(self.corners, (run.edges[1:] + run.edges[:-1]) / 2) - 1.0
         return np.column_stack([run.modes.values, clock]) if run.modes else clock[:, None]
 
+    def final_modes(self, run: Run) -> np.ndarray:
+        """The modes of the final terms at the end of a run."""
+        return self.final.at_middles(run.points[-1:, -1:]).values[0]
+
     def alike(self, point: np.ndarray, modes: np.ndarray, crossing: list[int]) -> list[tuple]:
         """Group the switches that cross at a point, as x > 1 and 2 x - 2 > 0 always do together."""
         if len(crossing) < 2:
@@ -73,6 +78,12 @@ class Conditions:
         passed = modes[:, -1:].astype(int)
         between = np.array([self.corners[passed], self.corners[passed + 1]])
         return np.concatenate([self.switches.regions(modes[:, :-1]), between], axis=-1)
+
+
+def final_switches(problem: ContinuousOcp) -> Switches:
+    """Those of the final costs and constraints."""
+    terms = bodies(problem.costs, "final"), bodies(problem.constraints, "final")
+    return Switches(problem.dynamics.point, column(terms))
 
 
 def _uses(dynamics: Dynamics, switches: Switches, functions: ca.SX) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....timeseries import curves
-from ...functions import finite
+from ...functions import Jacobian, finite
 from ...nlp.ipopt import Result
 from ..segment import GIVE, Segment
 from .conditions import Conditions
@@ -19,7 +19,7 @@ class Margins(NamedTuple):
     """Shares of each switching function's size.
 
     It goes `past` its bound at its event, and elsewhere stays `inside` its region, or leaves it
-    if that is negative.
+    if that is negative. The last share is for all the final terms' functions.
     """
 
     past: np.ndarray | float = 0.0
@@ -43,19 +43,22 @@ class Regions:
         gradients = np.median(finite(np.abs(conditions.jacobian(given[:, -1]))), axis=0)
         ranges = np.ptp(finite(self._values), axis=(0, 1))
         sizes = np.maximum(gradients @ segment.scales.spreads, ranges)
-        self._sizes, self._rows = np.where(sizes > 0, sizes, 1.0), dict[int, np.ndarray]()
+        self._sizes = np.append(np.where(sizes > 0, sizes, 1.0), 1.0)
+        self._rows: dict[int, np.ndarray] = {}
         past, inside = (share * self._sizes for share in margins)
         for k in np.flatnonzero(conditions.movable).tolist():
             self._cross(k, past[k])
             if conditions.chosen[k]:
                 self._stay(k, past[k], inside[k])
+        if len(conditions.final):
+            self._end(schedule.final, given[-1, -1, : segment.dynamics.t + 1], inside[-1])
 
     def pressed(self, result: Result, gain: float) -> np.ndarray:
         """Which functions would leave their regions, for more than a trace of the `gain`."""
-        found = np.zeros(len(self._sizes))
+        found, sizes = np.zeros(len(self._sizes)), self.segment.nlp.constraints.scale
         for k, rows in self._rows.items():
-            found[k] = np.abs(result.row_multipliers[rows]).sum()
-        return found * self._sizes > 1e-5 * gain
+            found[k] = np.abs(result.row_multipliers[rows]) @ sizes[rows]
+        return found > 1e-5 * gain
 
     def _add(self, k: int, places: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         nlp, source = self.segment.nlp, self.segment.source
@@ -87,6 +90,21 @@ class Regions:
         held = self._nodes(k, np.searchsorted(mesh.edges, times)) & np.isfinite(values)
         held &= (np.isfinite(lower) | np.isfinite(upper)) & (lower <= upper)
         self._rows[k] = self._add(k, self.segment.places[held], lower[held], upper[held])
+
+    def _end(self, modes: np.ndarray, point: np.ndarray, inside: float) -> None:
+        """The functions of the final terms are in their regions at the end."""
+        segment, final, problem = self.segment, self.conditions.final, self.segment.problem
+        given, by = np.append(point, finite(modes)), range(len(point))
+        gradients = finite(Jacobian(final.inputs, final.functions, by)(given))
+        moves = problem.steered(final.written) | (problem.horizon.free & (gradients[:, -1] != 0))
+        kept = np.flatnonzero(moves & np.isfinite(modes)).tolist()
+        sizes = np.abs(gradients[kept]) @ segment.scales.spreads
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        (lower, upper), margin = final.regions(modes)[:, kept], (inside - GIVE) * sizes
+        margin = np.where(lower < upper, margin, margin.clip(max=0))
+        self._rows[-1] = rows = segment.nlp.rows(lower + margin, upper - margin, sizes)
+        kernel = segment.source.kernel(("final switches", *kept), final.functions[kept, :])
+        segment.nlp.add(kernel, segment.final[None], rows, 1.0)
 
     def _nodes(self, k: int, crossings: np.ndarray) -> np.ndarray:
         """Where function k is held in its region: not at the edges that it crosses, nor twice."""

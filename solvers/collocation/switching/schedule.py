@@ -35,11 +35,13 @@ class Schedule:
     """The `first` modes and their changes, in order. No free event can pass one of the `edges`.
 
     Without such edges, the mesh and the controls' knots stretch as the events move.
+    The `final` modes are those of the final terms.
     """
 
     first: np.ndarray
     events: list[Event]
     edges: np.ndarray | None
+    final: np.ndarray
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -73,7 +75,8 @@ class Schedule:
     @cached_property
     def key(self) -> bytes:
         """Equal for schedules that differ only as far as their free events can move."""
-        return self.rows.tobytes() + np.searchsorted(self.pins, self.times).tobytes()
+        parts = self.rows, self.final, np.searchsorted(self.pins, self.times)
+        return b"".join(part.tobytes() for part in parts)
 
     def modes(self, edges: np.ndarray) -> np.ndarray:
         """A row of modes for each piece between edges."""
@@ -115,7 +118,7 @@ class Schedule:
             if a and k + 2 < len(anchors) and a.time not in events:
                 later = ends[1] + 0.3 * min(anchors[k + 2] - ends[1], 0.01)
                 events[later] = a._replace(time=later)
-        new = Schedule(first, [events[time] for time in sorted(events)], self.edges)
+        new = replace(self, first=first, events=[events[time] for time in sorted(events)])
         changes = map(np.any, _changes(new.rows[:-1], new.rows[1:]))
         return replace(new, events=[e for e, kept in zip(new.events, changes, strict=True) if kept])
 
@@ -142,7 +145,8 @@ def read_schedule(conditions: Conditions, run: Run, mesh: Mesh, stretches: bool)
             events += [e._replace(time=time + n * _APART) for n, e in enumerate(crossing, place)]
             free = jump and not pinned and bool(conditions.chosen[list(rest)].all())
             events += [Event(time, rest, free)] * bool(rest)
-    return Schedule(first, sorted(events, key=lambda e: e.time), None if stretches else edges)
+    events.sort(key=lambda event: event.time)
+    return Schedule(first, events, None if stretches else edges, conditions.final_modes(run))
 
 
 def _sort(

@@ -21,6 +21,7 @@ from ...problem.scaling import Scales
 from ...simulation.runs import Run
 from ..segment import Iterate, Segment
 from ..transcription import Transcription
+from .conditions import final_switches
 from .regions import Margins
 from .schedule import Schedule, read_schedule
 from .segment import SwitchedSegment, SwitchedTranscription
@@ -62,7 +63,8 @@ _cost = attrgetter("cost")
 def for_switches(problem: ContinuousOcp, fixed: bool) -> SwitchedTranscription | None:
     """The kernels of a problem with conditions, or with steps that a free horizon moves."""
     steps = problem.horizon.free and not fixed and any(curves.jumps(t).size for t in problem.tables)
-    return SwitchedTranscription(problem) if steps or len(problem.integrator.switches) else None
+    conditions = len(problem.integrator.switches) or len(final_switches(problem))
+    return SwitchedTranscription(problem) if steps or conditions else None
 
 
 class ModeSearch:
@@ -90,19 +92,16 @@ class ModeSearch:
     def solve(self, guess: Run, warm: bool) -> Iterate:
         """A local optimum, or else the last failure."""
         best = self._try(self._read(guess), guess, warm)
-        if not best.iterate.result.converged and self.source.conditions.chosen.any():
+        conditions = self.source.conditions
+        if best.cost == np.inf and (conditions.chosen.any() or len(conditions.final)):
             run = replace(best.iterate.answer.run, modes=None)
             best = min(best, self._try(self._read(run), run, False, _TRIAL), key=_cost)
-        if not best.iterate.result.converged and self.source.conditions.chosen.any():
-            # Blind to the jumps, a solve may still find its way to a sequence that is feasible.
-            mesh = replace(self.mesh, switches=np.empty(0))
-            segment = Segment(Nlp(), self.plain, mesh, guess, self.scales, elastic=self.elastic)
-            blind = self._solve(segment, warm, _TRIAL)
-            run = self._retrace(blind.answer.run)
-            if not run.failure and (schedule := self._read(run)).key not in self.tried:
-                best = min(best, self._try(schedule, run, True, _TRIAL), key=_cost)
-            if blind.result.converged and best.cost == np.inf and self._continuous(run):
-                return blind._replace(answer=replace(blind.answer, run=run))
+            if best.cost == np.inf:
+                blind = self._blind(guess, warm)
+                if (schedule := self._read(run := blind.answer.run)).key not in self.tried:
+                    best = min(best, self._try(schedule, run, True, _TRIAL), key=_cost)
+                if best.cost == np.inf and blind.result.converged and self._continuous(run):
+                    return blind
         if not best.iterate.result.converged:
             return best.iterate
         before = None
@@ -126,6 +125,14 @@ class ModeSearch:
         mesh, scales = schedule.place(self.mesh), self.scales
         segment = SwitchedSegment(self.source, schedule, mesh, guess, scales, margins, self.elastic)
         return _Found(self._solve(segment, warm, most), segment)
+
+    def _blind(self, guess: Run, warm: bool) -> Iterate:
+        """Solve with the conditions as written, which may find a sequence that is feasible."""
+        mesh = replace(self.mesh, switches=np.empty(0))
+        segment = Segment(Nlp(), self.plain, mesh, guess, self.scales, elastic=self.elastic)
+        found = self._solve(segment, warm, _TRIAL)
+        run = self._retrace(found.answer.run)
+        return found if run.failure else found._replace(answer=replace(found.answer, run=run))
 
     def _retrace(self, run: Run) -> Run:
         """A trajectory with the modes that it has once its decisions are within their bounds."""
@@ -223,25 +230,31 @@ class ModeSearch:
         if self.elastic or not (crossing or pressed.any()):
             return best
         for margin in _MARGINS:
-            margins = Margins(margin * conditions.inexact, margin * pressed)
+            margins = Margins(margin * np.append(conditions.inexact, 0), margin / 2 * pressed)
             found = self._try(schedule, best.iterate.answer.run, True, _TRIAL, margins)
             if not found.iterate.result.converged:
                 break
-            answer = found.iterate.answer
-            run = self.problem.integrator.run(answer.run.scenario, answer.edges, self.scales.sizes)
-            if not run.failure and not np.any(other_modes(answer, run) & ~mistimed(answer, run)):
+            if self._as_simulated(found):
                 return found
             best = found if margin == _MARGINS[0] else best
         return best
+
+    def _as_simulated(self, found: _Found) -> bool:
+        """Whether a simulation of the controls goes through the same modes."""
+        answer, conditions = found.iterate.answer, self.source.conditions
+        run = self.problem.integrator.run(answer.run.scenario, answer.edges, self.scales.sizes)
+        if run.failure or np.any(np.abs(conditions.final_modes(run) - found.schedule.final) > 0):
+            return False
+        return not np.any(other_modes(answer, run) & ~mistimed(answer, run))
 
     def _continuous(self, run: Run) -> bool:
         """Whether nothing jumps at a time that the decisions move, so that gradients are right."""
         problem, dynamics, conditions = self.problem, self.problem.dynamics, self.source.conditions
         jumps = np.concatenate([[], *map(curves.jumps, problem.tables)])
-        if run.failure or (problem.horizon.free and np.any(jumps < run.edges[-1])):
+        if problem.horizon.free and np.any(jumps < run.edges[-1]):
             return False
-        if not run.modes:
-            return True
+        if not run.modes:  # there are no switches, or they chatter
+            return not len(conditions.switches)
         terms = bodies(problem.costs, "integral"), bodies(problem.constraints, "path", "integral")
         plain = Evaluator(dynamics.point, column([dynamics.ode, dynamics.algebra, *terms]))
         held, causes = conditions.switches.evaluator(plain), run.modes.causes

@@ -29,19 +29,20 @@ _SHORTEST = 3e-9
 class SwitchedTranscription(Transcription):
     """Kernels whose input has more between the point and the horizon.
 
-    That is: the modes; by how much the element is stretched; the node's time before it moved, as a
-    share and in full; the signals' corners on either side; and the slope of each input. With
-    those, an input that is a straight line between its corners follows a node exactly.
+    That is: the modes, the final ones too; by how much the element is stretched; the node's time
+    before it moved, as a share and in full; the signals' corners on either side; and the slope of
+    each input. With those, an input that is straight between its corners follows a node exactly.
     """
 
     def __init__(self, problem: ContinuousOcp) -> None:
         self.conditions, dynamics = Conditions(problem), problem.dynamics
-        switches = self.conditions.switches
+        switches, final = self.conditions.switches, self.conditions.final
         stretch, share, time, early, late = ca.vertsplit(timing := ca.SX.sym("timing", 5))
         slopes = ca.SX.sym("slopes", dynamics.w.stop - dynamics.u.start)
-        super().__init__(problem, more=column([switches.modes, timing, slopes]))
+        super().__init__(problem, more=column([switches.modes, final.modes, timing, slopes]))
         self.modes = slice(dynamics.t + 1, dynamics.t + 1 + len(switches))
-        self.timing, self.slopes = self.modes.stop, slice(self.modes.stop + 5, -1)
+        self.timing = self.modes.stop + len(final)
+        self.slopes = slice(self.timing + timing.numel(), -1)
         self.span = self.end * stretch
         if not self.conditions.movable.any():
             return
@@ -55,8 +56,9 @@ class SwitchedTranscription(Transcription):
                 within = ca.fmin(ca.fmax(now, early), late)
                 self._physical[k] = curves.formula(table, now, ca.if_else, within)
 
-    def held(self, expressions: ca.SX) -> ca.SX:
-        return self.conditions.switches.held(expressions)
+    def held(self, expressions: ca.SX, over: str = "path") -> ca.SX:
+        switches = self.conditions.final if over == "final" else self.conditions.switches
+        return expressions if over == "samples" else switches.held(expressions)
 
     @cached_property
     def points(self) -> Evaluator:
@@ -96,7 +98,8 @@ class SwitchedSegment(Segment):
         passed = self._modes[:, -1].astype(int)
         early, late = self.conditions.corners[[passed, passed + 1]].clip(0, 1e300)
         inside = np.minimum(1e-9 * self.guess_end, (late - early) / 2)
-        each = np.column_stack([finite(self._modes[:, :-1]), np.ones(mesh.elements)])
+        same = np.tile(np.append(self.schedule.final, 1.0), (mesh.elements, 1))
+        each = finite(np.hstack([self._modes[:, :-1], same]))
         places[..., source.modes.start : source.timing + 1] = self.nlp.quantities(each)[:, None]
         times = mesh.times * self.guess_end
         timing = np.broadcast_arrays(

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from scipy.optimize import minimize_scalar
+from scipy.optimize import linprog, minimize_scalar
 
 import pyomo_ocp as ocp
 
@@ -252,3 +252,48 @@ def test_a_relay_that_must_chatter_is_named():
     m = driven(lambda t, x, u: when(x < 2, 1, -3) + u, bounds=(0, 0.1))
     with pytest.raises(ocp.SolveError, match=r"switch 'x<2' .* chatters"):
         ocp.solve(effort(m, 6))
+
+
+def test_a_tank_that_stops_when_it_is_full_is_filled_in_the_best_time():
+    # Over a time s it costs 4 / s + 4 s.
+    m = driven(lambda t, x, u: when(x < 2, u, 0), bounds=(0, 3), guess=1)
+    problem = effort(m, 4)
+    problem.waiting = ocp.IntegralCost(lambda m, t: when(m.x[t] < 2, 4, 0))
+    solved(problem, 8, ocp.Collocation(starts=1))
+
+
+@pytest.mark.parametrize(
+    ("prize", "exact"),
+    [
+        (lambda x: when(x >= 1, 4, 0), -3),
+        (lambda x: when(x > 1, 4, 0), -3),
+        (lambda x: when(x > 1, x, x - (x - 1) ** 2), -0.125),
+    ],
+    ids=["reached", "passed", "smooth"],
+)
+def test_a_final_condition_is_seen(prize, exact):
+    problem = effort(driven(lambda t, x, u: u, bounds=(-3, 3), guess=2), 1)
+    problem.prize = ocp.FinalCost(lambda m, t: -prize(m.x[t]))
+    solved(problem, exact, ocp.Collocation(starts=1))
+
+
+def test_a_free_start_moves_across_a_switch():
+    m = ocp.Process()
+    m.x = ocp.State(initial=ocp.Free(-2, 2, guess=1.5))
+    m.ode(m.x, lambda m, t: when(m.x[t] < 1, 1, 3))
+    problem = ocp.OptimalControl(m, horizon=1)
+    problem.miss = ocp.FinalCost(lambda m, t: 1 + (m.x[t] - 2.2) ** 2)
+    solution = solved(problem, 1, ocp.Collocation(starts=1))
+    assert solution.decisions["x(0)"] == pytest.approx(0.4, abs=1e-4)
+
+
+def test_a_store_with_losses_both_ways_matches_the_linear_program():
+    price = 30 + 10 * np.sin(np.arange(24) * np.pi / 12) + np.random.default_rng(0).normal(0, 3, 24)
+    m = driven(lambda t, x, u: when(u > 0, 0.9 * u, u / 0.9), bounds=(-1, 1))
+    m.price = ocp.Disturbance(ocp.Signal(np.arange(24), price))
+    problem = ocp.OptimalControl(m, horizon=24, intervals=24)
+    problem.bill = ocp.IntegralCost(lambda m, t: m.price[t] * m.u[t])
+    problem.level = ocp.PathConstraint(lambda m, t: pyo.inequality(0, m.x[t], 4))
+    levels = np.hstack([0.9 * np.tri(24), -np.tri(24) / 0.9])
+    limits = np.vstack([levels, -levels]), np.repeat([4, 0], 24)
+    solved(problem, linprog(np.append(price, -price), *limits, bounds=(0, 1)).fun)
