@@ -38,7 +38,7 @@ class Instants:
         for component, rest in survey.skipped:
             name = names.member_name(names.name_of(component), rest)
             rule: Any = over_time(component._rule, component, rest)
-            if not is_skip(with_symbol(rule, survey.probes[0], self._ends, name)):
+            if not is_skip(self._with_symbol(rule, survey.probes[0], name)):
                 _refuse(name)
         self._skipped = {(id(component), rest) for component, rest in survey.skipped}
         for item in survey.items:
@@ -77,7 +77,7 @@ class Instants:
 
     def symbolic(self, rule: Callable[[Any], Any], point: float, name: str) -> Any:
         """The formula that a rule gives for a symbol at one point."""
-        return self.generalised(with_symbol(rule, point, self._ends, name), point, name)
+        return self.generalised(self._with_symbol(rule, point, name), point, name)
 
     def generalised(self, result: Any, point: Any, name: str) -> Any:
         """A formula of one point, in terms of the last. It may use the first, but no other."""
@@ -126,6 +126,10 @@ class Instants:
         """An expression of the first point, in terms of the last."""
         found = {id(leaf): self.survey.locate(leaf)[0] for leaf in leaves(expression)}
         return substitute(expression, {key: item.last for key, item in found.items() if item})
+
+    def _with_symbol(self, rule: Callable[[Any], Any], point: float, name: str) -> Any:
+        with self.survey.masked(pyo.Param.NoValue):
+            return with_symbol(rule, point, self._ends, name)
 
     def _read_expression(self, item: Item) -> None:
         members = {t: data.args[0] for t, data in item.points.items() if data.args[0] is not None}
@@ -191,7 +195,8 @@ class Instants:
     def _by_rule(self, item: Item, formula: Any) -> bool:
         """Whether the item's own rule gives this formula at the last point."""
         last = self.survey.last
-        result = None if item.rule is None else _result(item.rule, last)
+        with self.survey.unrefined():
+            result = None if item.rule is None else _result(item.rule, last)
         return result is not None and self.proof.holds(
             formula, {last: _relation(result, item.name)}
         )

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from types import FunctionType, MethodType
 from typing import Any
@@ -17,8 +17,9 @@ from ...timeseries import names
 from ...timeseries.errors import ModelError
 from ..closures import Rebinder
 from ..components import SCALARS, is_active
+from ..expressions import leaves
 from ..rules import quietly
-from .symbol import index_at, with_symbol
+from .symbol import BranchError, Time, index_at, over_time, with_symbol
 
 # Shares of the time span that keep in step with no period and hit no round number.
 _SHARES = [k * (math.sqrt(5) - 1) / 2 % 1 for k in range(1, 4)]
@@ -42,6 +43,7 @@ class Refined:
         self.skipped: list[tuple[Any, tuple]] = []
         self._failed: set[tuple] = set()
         self._blocks: list[tuple[Any, tuple]] = []
+        self._varying: list[Any] = []  # members of Params at the first probe
         with quietly(logging.WARNING):
             self.twins = _clone(original.model())
             self.model, self.time = self.twins[id(original)], self.twins[id(time)]
@@ -50,6 +52,29 @@ class Refined:
             self._extend(self.model)
         for component, rest in self._blocks:
             self._build_symbolic(component, rest)
+
+    @contextmanager
+    def masked(self, mask: Any) -> Iterator[None]:
+        """Hide the values of Params that vary, from a rule that would take them as constants."""
+        values = [data._value for data in self._varying]
+        for data in self._varying:
+            data._value = mask
+        try:
+            yield
+        finally:
+            for data, value in zip(self._varying, values, strict=True):
+                data._value = value
+
+    @contextmanager
+    def unrefined(self) -> Iterator[None]:
+        """Show a rule that looks at the time set only the written points."""
+        added = [probe for probe in self.probes if probe not in self.written]
+        for probe in added:
+            self.time.remove(probe)
+        try:
+            yield
+        finally:
+            self.time.update(added)
 
     def _extend(self, block: Any) -> None:
         """As a discretisation extends a block, but a rule that fails leaves only a gap."""
@@ -77,7 +102,9 @@ class Refined:
             self._blocks.append((component, rest))
         try:
             if kind is not pyo.Constraint:
-                component[index]
+                member = component[index]
+                if leading and kind is pyo.Param and component.mutable:
+                    self._varying += [member] * self._varies(component, rest)
             elif component._rule is not None and is_active(component):
                 result = component._rule(component.parent_block(), index)
                 if not is_skip(result):
@@ -86,6 +113,24 @@ class Refined:
                     self.skipped.append((component, rest))
         except Exception:  # as a rule that takes its numbers from a dictionary by time
             self._failed.add((id(component), rest))
+        if leading and isinstance(component, pyo.Var) and not component._rule_domain.constant():
+            rule = partial(component._rule_domain, obj=component)
+            self._with_symbol(over_time(rule, component, rest), component)
+
+    def _with_symbol(self, rule: Any, component: Any) -> Any:
+        return with_symbol(rule, self.probes[0], (self.first, self.last), names.name_of(component))
+
+    def _varies(self, parameter: Any, rest: tuple) -> bool:
+        """Whether the rule of a Param makes anything of the time."""
+        if (rule := over_time(rule_of(parameter), parameter, rest)) is None:
+            return False
+        try:
+            with self.masked(pyo.Param.NoValue):
+                found = leaves(self._with_symbol(rule, parameter))
+        except BranchError:
+            return True
+        varying = set(map(id, self._varying))
+        return any(isinstance(leaf, Time) or id(leaf) in varying for leaf in found)
 
     def _build_symbolic(self, component: Any, rest: tuple) -> None:
         """Build a block over time once more, with a symbol for the time."""
@@ -106,7 +151,8 @@ class Refined:
                 component._data[index] = real
 
         if real is not None:
-            block = with_symbol(build, point, (self.first,), names.name_of(component))
+            with self.masked(math.nan):
+                block = with_symbol(build, point, (self.first,), names.name_of(component))
             block._component = None  # it is no member any more
             self.symbolic[id(real)] = block
             for like, own in _pairs(block, real):
@@ -116,6 +162,19 @@ class Refined:
 def is_skip(result: Any) -> bool:
     """Whether a constraint's rule asks for nothing."""
     return result is pyo.Constraint.Skip or result is pyo.Constraint.Feasible
+
+
+def rule_of(component: Any) -> Any:
+    """What Pyomo calls with a block and an index to make a member's value or formula."""
+    if isinstance(component, pyo.Var):
+        return component._rule_init
+    rule = component._rule
+    if component.ctype is not pyo.Param or component._default is None:
+        return rule
+    if rule is None or not rule.contains_indices():
+        return rule or component._default
+    given = set(rule.indices())
+    return lambda block, index: (rule if index in given else component._default)(block, index)
 
 
 def _pairs(one: Any, other: Any) -> Iterator[tuple[Any, Any]]:

@@ -10,7 +10,7 @@ from pyomo.dae import DerivativeVar, Integral
 
 from ...timeseries import names
 from ..components import COSTS, PASSIVE, SCALARS, SETS, is_active, is_port, require_known
-from .refined import Refined
+from .refined import Refined, rule_of
 from .symbol import over_time
 from .views import Branch, Leaf, Table
 
@@ -118,7 +118,7 @@ class Survey(Refined):
             if nested:
                 found[rest] = self._branch(points, full + ".", own)
             else:
-                rule = over_time(_rule_of(component), component, rest) if own and indexed else None
+                rule = over_time(rule_of(component), component, rest) if own and indexed else None
                 item = Item(kind, points, [full], [Leaf(full)], rule, getattr(component, "doc", ""))
                 found[rest] = self._register(item, own)
         return Table(name, position, found) if indexed else found.get((), Leaf(name))
@@ -173,19 +173,6 @@ def _values(parameter: Any) -> list[tuple]:
         with suppress(Exception):
             found.append((index, parameter[index]))
     return found
-
-
-def _rule_of(component: Any) -> Any:
-    """What Pyomo calls with a block and an index to make a member's value or formula."""
-    if isinstance(component, pyo.Var):
-        return component._rule_init
-    rule = component._rule
-    if component.ctype is not pyo.Param or component._default is None:
-        return rule
-    if rule is None or not rule.contains_indices():
-        return rule or component._default
-    given = set(rule.indices())
-    return lambda block, index: (rule if index in given else component._default)(block, index)
 
 
 def value_of(data: Any) -> Any:

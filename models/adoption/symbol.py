@@ -74,7 +74,8 @@ def with_symbol(call: Callable[[Any], Any], point: float, ends: tuple, name: str
         except Exception as error:
             cause = error
     raise BranchError(
-        f"'{name}' branches on the time t, or takes it for a plain number, as NumPy and math do. "
+        f"'{name}' branches on the time t, or takes it or a Param over it for a plain number, as "
+        "NumPy, math and pyo.value do. "
         "Use pyo.Expr_if, Pyomo's functions and ocp.Lookup; or compute the number in an "
         "Expression or a mutable Param of its own, indexed by time, which may use any Python."
     ) from cause

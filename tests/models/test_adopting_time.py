@@ -86,6 +86,7 @@ RATES = [
     (named("Param", "default=lambda m, t: hump(t)", MUTABLE), 4 / 3),
     (named("Param", "initialize=lambda m, t: [1, 2, 7][int(t)]", MUTABLE), 3),
     (named("Param", "initialize=lambda m, t: 3"), 6),
+    (named("Param", "initialize=lambda m, t: 3", MUTABLE, "pyo.value(m.f[t]) * t"), 6),
     (named("Param", "initialize={0: 3, 2: 3}", rate="m.f[t] + hump(t)"), 6 + 4 / 3),
     (named("Param", "initialize=1", MUTABLE) + "m.f[:] = 4", 8),
     (
@@ -158,6 +159,7 @@ LIMITS = [
     ),
     (limited("m.x[t] <= 0") + "m.c.deactivate()", 2),
     ("law(m); m.dx[:].setub(0.25); m.u.setub(1)", 0.5),
+    ("m = law(base(domain=lambda m, t: pyo.UnitInterval))", 2),
     ("m = law(base(domain=pyo.Binary)); m.u.domain = pyo.UnitInterval", 2),
 ]
 
@@ -264,6 +266,7 @@ def test_an_integral_over_a_length_counts_all_its_points():
 
 
 BRANCHES, VARIES, DIFFER = "branches on the time", "is not one formula", "is fixed at values"
+PULSE = "initialize=lambda m, t: 9 if 0.5 < t < 0.6 else 0"
 REFUSED = [
     ("law(m, lambda m, t: np.interp(t, [0, 1, 2], [0, 3, 0]))", f"'law' {BRANCHES}.*Lookup"),
     ("law(m, lambda m, t: np.sin(np.pi * t))", f"'law' {BRANCHES}"),
@@ -283,6 +286,13 @@ REFUSED = [
     (block("b.f = pyo.Var(); b.f.fix(pyo.exp(-1e8 * (t - 1) ** 2))"), f"'b.f' {DIFFER}"),
     (block("b.f = pyo.Expression(expr=1 if 0.5 < t < 0.51 else 0)"), f"'b' {BRANCHES}"),
     (block("if t == 2: b.c = pyo.Constraint(expr=m.x[t] <= 0)", "1"), f"'b' {BRANCHES}"),
+    (named("Param", PULSE, MUTABLE, "pyo.value(m.f[t])"), f"'law' {BRANCHES}"),
+    (named("Param", PULSE, MUTABLE, "1 if m.f[t].value > 1 else 0"), f"'law' {BRANCHES}"),
+    ("law(m, lambda m, t: sum(map(hump, m.t)))", f"'law' {VARIES}"),
+    (
+        "m = law(base(domain=lambda m, t: pyo.Binary if 0.5 < t < 0.6 else pyo.Reals))",
+        f"'u' {BRANCHES}",
+    ),
     (limited("m.x[t] <= 0 if 0.5 < t < 0.51 else SKIP"), f"'c' {BRANCHES}"),
     (limited("m.x[t] <= 0 if 0 < t < 2 else SKIP"), f"'c' {VARIES}"),
     (limited("m.x[t] <= 0 if t >= 1 else SKIP"), f"'c' {BRANCHES}"),
