@@ -41,7 +41,8 @@ def sweep(
     """`function(case)` for each case, as a list in their order, or a dictionary if they are one.
 
     A case that raises gives a `Failure` and a warning. With a `store`, a folder, each result is
-    saved as it arrives, and a later sweep runs only the cases that the folder lacks.
+    saved as it arrives, and a later sweep runs only the cases that the folder lacks. The arguments
+    of a `functools.partial` count as a part of each case.
     """
     if not callable(function) or isinstance(cases, str) or not isinstance(cases, Iterable):
         raise ModelError("Write ocp.sweep(function, cases), with a list or dictionary of cases.")

@@ -1,9 +1,13 @@
 import shutil
 import subprocess
 import sys
+import uuid
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pyomo_ocp as ocp
@@ -96,3 +100,74 @@ def test_a_store_of_version_1_still_knows_its_cases(tmp_path):
     found = ocp.sweep(regulate, methods, store=tmp_path / "store")
     assert [each.method for each in found] == ["collocation", "euler", "icrs", "icrs", "hybrid"]
     assert [each.objective for each in found] == pytest.approx([np.tanh(1)] * 5, rel=5e-3)
+
+
+@pytest.mark.parametrize("cases", [[1, 1, 1], {"a": None, "b": None, "c": None}])
+def test_dask_runs_a_repeated_case_each_time(cases):
+    distributed = pytest.importorskip("dask.distributed")
+    with distributed.Client(processes=False, dashboard_address=None) as client:
+        runs = [ocp.sweep(lambda _: uuid.uuid4().hex, cases, client) for _ in range(2)]
+    draws = [draw for run in runs for draw in (run if cases == [1, 1, 1] else run.values())]
+    assert len(set(draws)) == 6
+
+
+CALLS = []
+
+
+def scaled(case, factor=1, table=None):
+    CALLS.append(case)
+    return factor * case if table is None else float(np.sum(table(case)))
+
+
+def lookup(table, case):
+    return scaled(case, table=table.iloc.__getitem__)
+
+
+@dataclass
+class Scaler:
+    factor: float
+
+    def run(self, case):
+        return scaled(case, self.factor)
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        lambda k: partial(scaled, factor=k),
+        lambda k: partial(Scaler.run, Scaler(k)),
+        lambda k: Scaler(k).run,
+        lambda k: partial(scaled, table=ocp.Lookup([0, 4], [0, 4 * k])),
+        lambda k: partial(lookup, pd.DataFrame({"y": k * np.arange(4)})),
+    ],
+    ids=["keyword", "position", "method", "lookup", "frame"],
+)
+def test_a_store_tells_apart_what_a_function_is_bound_to(times, tmp_path):
+    CALLS.clear()
+    for factor in (2, 5, 2, 5):
+        assert ocp.sweep(times(factor), [1, 3], store=tmp_path) == [factor, 3 * factor]
+    assert CALLS == [1, 3, 1, 3]
+
+
+def test_a_partial_does_not_take_the_results_of_the_plain_function(tmp_path):
+    functions = [scaled, partial(scaled, factor=3), partial(scaled, table=np.square), scaled]
+    assert [ocp.sweep(each, [2], store=tmp_path) for each in functions] == [[2], [6], [4], [2]]
+
+
+def test_a_store_warns_of_an_argument_that_it_cannot_recognise(tmp_path):
+    ocp.sweep(partial(scaled, table=lambda x: x), [2], store=tmp_path)
+    with pytest.warns(ocp.OcpWarning, match="cannot tell whether they were made with this func"):
+        ocp.sweep(partial(scaled, table=lambda x: -x), [2], store=tmp_path)
+
+
+def test_a_store_of_version_1_resumes_for_the_first_partial_that_asks(tmp_path):
+    shutil.copytree(Path(__file__).parent / "saved/version-1", tmp_path / "store")
+
+    def regulate(method, weight):
+        return weight
+
+    def run(weight):
+        return ocp.sweep(partial(regulate, weight=weight), [ocp.Euler()], store=tmp_path / "store")
+
+    assert run(1)[0].method == "euler"
+    assert run(2) == [2] and run(1)[0].method == "euler"
