@@ -71,6 +71,11 @@ class Graph:
         if isinstance(leaf, _PyomoUnit):
             return self._literal(1)
         if leaf.is_variable_type():
+            if not leaf.fixed and not leaf.is_numeric_type():
+                raise InputError(
+                    f"'{self._owner.name}' uses the Boolean variable '{leaf.name}', which IPOPT "
+                    "cannot decide. Fix it."
+                )
             if not leaf.fixed:
                 self.variables[len(self.nodes)] = leaf
                 self.nodes.append((VARIABLE, []))
@@ -106,5 +111,7 @@ class Graph:
         if name == "pow" and has(1, 1):
             return operands[0]
         if name == "Expr_if" and operands[0] < 0:
+            if has(0, math.nan):
+                return operands[0]  # an error, once something uses it
             return operands[2] if has(0, 0) else operands[1]
         return None

@@ -98,10 +98,10 @@ class Layout:
         return None
 
     def _add_constraint(self, constraint: Any) -> None:
-        if hasattr(constraint, "_complementarity"):
+        if hasattr(constraint, "_complementarity") or hasattr(constraint, "_complementarity_type"):
             raise InputError(
                 f"'{constraint.name}' is a complementarity condition, which IPOPT cannot honour. "
-                "Apply the transformation mpec.simple_nonlinear instead of mpec.nl."
+                "Transform it with mpec.simple_nonlinear, not mpec.nl or mpec.standard_form."
             )
         try:
             lower, body, upper = constraint.to_bounded_expression()

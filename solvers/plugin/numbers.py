@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from pyomo.core.expr import ProductExpression
+from pyomo.core.expr import Expr_ifExpression, ProductExpression
 
 
 class Numbers:
@@ -28,8 +28,8 @@ class Numbers:
         return slot
 
     def equals(self, slot: int, value: float) -> bool:
-        """Whether a slot has this value. `refresh` tells when the answer has changed."""
-        answer = self.values[slot] == value
+        """Whether a slot has this value, even NaN. `refresh` tells when the answer has changed."""
+        answer = _same(self.values[slot], value)
         if slot in self.sources:
             self._answers[slot, value] = answer
         return answer
@@ -39,7 +39,7 @@ class Numbers:
         values = self.values
         for slot, (source, operands) in self.sources.items():
             values[slot] = self._evaluate(source, operands)
-        return all((values[slot] == value) == old for (slot, value), old in self._answers.items())
+        return all(_same(values[k], value) == old for (k, value), old in self._answers.items())
 
     def fault(self, slot: int) -> str:
         """Why a slot is NaN, and what to do about it."""
@@ -55,6 +55,8 @@ class Numbers:
                     "Check its parameters and fixed variables"
                 )
             slot = undefined[0]
+            if isinstance(source, Expr_ifExpression) and slot != operands[0]:
+                slot = operands[1] if self.values[operands[0]] else operands[2]
         return "a constant that is NaN. Give a number"
 
     def _evaluate(self, source: Any, operands: list[int]) -> float:
@@ -65,6 +67,14 @@ class Numbers:
                 return float(source(exception=False))
             if 0 in values and isinstance(source, ProductExpression):
                 return 0.0
+            if isinstance(source, Expr_ifExpression) and not math.isnan(values[0]):
+                return values[1] if values[0] else values[2]
+            if any(map(math.isnan, values)):  # which a comparison, min or max would hide
+                return math.nan
             return float(source._apply_operation(values))
         except (ArithmeticError, TypeError, ValueError):
             return math.nan
+
+
+def _same(one: float, other: float) -> bool:
+    return one == other or (math.isnan(one) and math.isnan(other))

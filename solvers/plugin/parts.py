@@ -60,6 +60,12 @@ def read_parts(block: Any) -> Parts:
         for holder in holders[pyo.Suffix]
         for suffix in holder.component_objects(pyo.Suffix, active=True, descend_into=False)
     ]
+    for suffix in suffixes:
+        if suffix.local_name == "sosno" and suffix.export_enabled() and any(suffix.values()):
+            raise InputError(
+                f"The suffix '{suffix.name}' declares special ordered sets, which IPOPT cannot "
+                "honour. Reformulate them with continuous variables, or deactivate it."
+            )
     return Parts(block, objectives, _active(block, pyo.Constraint), suffixes)
 
 

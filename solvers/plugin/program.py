@@ -7,8 +7,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from pyomo.dae import DerivativeVar
 
-from ...timeseries.errors import ModelError
+from ...timeseries.errors import ModelError, warn
 from ..dae.corners import Corners
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import Result, prepare, run_prepared, scale_multipliers
@@ -31,6 +32,7 @@ class Program:
 
     def __init__(self, parts: Parts) -> None:
         self.layout = Layout(parts)
+        _warn_of_derivatives(self.layout.variables)
         self.nlp = Nlp()
         self._corners = Corners(self.nlp)
         self.builds = 0
@@ -127,6 +129,18 @@ class Program:
         finally:
             if "output_file" in options:
                 self._solver = None  # IPOPT holds the file open for as long as it lives
+
+
+def _warn_of_derivatives(variables: list[Any]) -> None:
+    """Not an error, as such a solve is one way to find the rates at given states."""
+    for variable in variables:
+        if variable.ctype is DerivativeVar:
+            name = variable.parent_component().name
+            warn(
+                f"'{name}' is not discretised, so it is solved as a plain variable, with no tie "
+                "to its state. Apply dae.collocation or dae.finite_difference first."
+            )
+            return
 
 
 def _variable_table(variables: list[Any]) -> np.ndarray:
