@@ -15,9 +15,12 @@ def independent(matrix: np.ndarray) -> np.ndarray:
     """Which columns are not combinations of those before them."""
     columns = _triangle(matrix / _sizes(matrix))
     kept = np.zeros(matrix.shape[1], dtype=bool)
-    for k in range(len(kept)):
-        basis = np.linalg.qr(columns[:, kept])[0]
-        kept[k] = np.linalg.norm(columns[:, k] - basis @ (basis.T @ columns[:, k])) > _DEPENDENT
+    basis = np.empty((len(columns), 0))
+    for k, rest in enumerate(columns.T):
+        for _ in range(2):  # the second pass removes the rounding of the first
+            rest = rest - basis @ (basis.T @ rest)
+        if (size := np.linalg.norm(rest)) > _DEPENDENT:
+            kept[k], basis = True, np.column_stack([basis, rest / size])
     return kept
 
 

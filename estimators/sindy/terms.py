@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -33,7 +34,15 @@ class Term:
 
     def __call__(self, variables: Any, functions: Any = np) -> Any:
         """The term's value. `functions` is the module that has `sin` and the like."""
-        return _evaluate(self.tree, variables, functions)
+        values: dict[ast.expr, Any] = {}
+        for node in self._nodes:
+            values[node] = _apply(node, values.pop, variables, functions)
+        return values[self.tree]
+
+    @cached_property
+    def _nodes(self) -> list[ast.expr]:
+        """Each after its operands. A long sum is too deep a tree for recursion."""
+        return [node for node in ast.walk(self.tree) if isinstance(node, ast.expr)][::-1]
 
     @property
     def constant(self) -> bool:
@@ -78,31 +87,36 @@ def parse(labels: Any, names: Sequence[str]) -> list[Term]:
 
 def _term(label: str, variable: re.Pattern, names: Sequence[str]) -> Term:
     text = variable.sub(lambda match: f"_{names.index(match[0])}", label).replace("^", "**")
+    shown = label if len(label) < 80 else f"{label[:60]}..."
     try:
         term = Term(label, ast.parse(text.strip(), mode="eval").body)
         with np.errstate(all="ignore"):
-            term(np.ones(len(names)))
-    except (SyntaxError, ValueError, IndexError, ArithmeticError):
+            complex(term(np.ones(len(names))))
+    except (RecursionError, MemoryError):  # the limits of Python's parser
         raise ModelError(
-            f"The term '{label}' cannot be read. Write it with {listing(names)}, numbers, "
+            f"The term '{shown}' is too long to read. Give each summand as a term of its own, "
+            "or group its parts in brackets."
+        ) from None
+    except (SyntaxError, ValueError, TypeError, IndexError, ArithmeticError):
+        raise ModelError(
+            f"The term '{shown}' cannot be read. Write it with {listing(names)}, numbers, "
             f"+ - * / ^ and {', '.join(FUNCTIONS)}."
         ) from None
     return term
 
 
-def _evaluate(node: ast.expr, variables: Any, functions: Any) -> Any:
-    def value(part: ast.expr) -> Any:
-        return _evaluate(part, variables, functions)
-
+def _apply(node: ast.expr, value: Callable, variables: Any, functions: Any) -> Any:
     match node:
         case ast.Constant(value=int() | float() as number):
             return float(number)
         case ast.Name(id=name) if name.startswith("_"):
             return variables[int(name[1:])]
+        case ast.Name(id=name) if name in FUNCTIONS:
+            return getattr(functions, name)
         case ast.UnaryOp(op=ast.USub()):
             return -value(node.operand)
         case ast.BinOp() if type(node.op) in _OPERATORS:
             return _OPERATORS[type(node.op)](value(node.left), value(node.right))
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in FUNCTIONS:
-            return getattr(functions, name)(value(argument))
-    raise ValueError(ast.unparse(node))
+            return value(node.func)(value(argument))
+    raise ValueError(type(node).__name__)

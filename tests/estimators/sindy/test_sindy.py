@@ -230,3 +230,28 @@ def test_an_input_that_never_moves_is_reported():
 def test_faulty_arguments_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         sindy(**{"data": exact("cubic"), "states": ["x", "y"]} | options)
+
+
+def known_rates(rate, rows):
+    x = np.linspace(np.pi, 0, rows)
+    return pd.DataFrame({"time": np.arange(rows), "x": x, "dx": rate(x)})
+
+
+def test_a_term_may_be_a_sum_of_a_thousand():
+    term, data = "+".join(["x"] * 1000), known_rates(lambda x: -x, 20)
+    model = sindy(data, ["x"], terms=[term], derivatives={"x": "dx"}, threshold=0)
+    assert model.terms["x"][term] == pytest.approx(-1e-3)
+    assert ocp.simulate(model.process, 1).sample("x", 1) == pytest.approx(data["x"][0] / np.e)
+
+
+@pytest.mark.parametrize("term", ["*".join(["x"] * 100_000), "-" * 100_000 + "x"], ids=["*", "-"])
+def test_a_term_too_long_for_python_is_refused_in_few_words(term):
+    with pytest.raises(ocp.ModelError, match="too long to read") as caught:
+        sindy(known_rates(np.sin, 20), ["x"], terms=[term])
+    assert len(str(caught.value)) < 250
+
+
+def test_a_library_may_hold_more_than_a_thousand_terms():
+    terms, data = [f"cos({k}*x)" for k in range(1050)], known_rates(lambda x: np.cos(3 * x), 1100)
+    model = sindy(data, ["x"], terms=terms, derivatives={"x": "dx"}, threshold=0.1)
+    assert model.terms == {"x": {"cos(3*x)": pytest.approx(1)}}
