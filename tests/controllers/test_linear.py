@@ -77,3 +77,28 @@ def test_linear_mpc_agrees_with_mpc_on_its_limits(lag, tracking, solver):
         runs[0].sample("u"), abs=0.02 if solver == "hildreth" else 1e-4
     )
     assert linear.steps[0].predicted.sample("x").max() == approx(1.2, abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("design", "weights", "words"),
+    [
+        ("lqr", {"R": -1}, "R must be positive definite, and is -1 for 'u'"),
+        ("lqr", {"R": 0}, "R must be positive definite, and is 0 for 'u'"),
+        ("lqr", {"R": -1, "dt": 0.1}, "R must be positive semidefinite"),
+        ("lqr", {"Q": [1, -2]}, "Q must be positive semidefinite, and is -2 for 'v'"),
+        ("lqr", {"Q": [[1, 2], [2, 1]]}, "off its diagonal"),
+        ("lqr", {"Q": [[1, 1], [0, 1]]}, "Q is not symmetric"),
+        ("lqr", {"Q": [1, 2, 3]}, r"Q has the shape \(3,\)"),
+        ("lqr", {"R": math.nan}, "Give finite numbers"),
+        ("lqe", {"R": -1}, "R must be positive definite, and is -1 for 'x'"),
+    ],
+)
+def test_a_weight_that_makes_no_sense_is_named(cart, design, weights, words):
+    with pytest.raises(ocp.ModelError, match=words):
+        getattr(ocp.linearize(cart(), outputs=["x"]), design)(**weights)
+
+
+def test_weights_of_very_different_sizes_are_accepted(cart):
+    # With Q = diag(q, 0), the gain of a double integrator is (w², √2 w), where w⁴ = q / R.
+    gain = ocp.linearize(cart()).lqr([1e4, 0], 1e-8).gain[0]
+    assert gain == approx([1e6, math.sqrt(2) * 1e3])
