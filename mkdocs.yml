@@ -43,6 +43,7 @@ nav:
       - processes.md
       - problems.md
       - switches.md
+      - tables.md
       - adopting.md
   - Solve:
       - methods.md
