@@ -17,6 +17,7 @@ from ..dae.graphs import never_negative
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import NEAR, SCALED
 from ..problem.check import Check, failed_check, verify
+from ..problem.forms import without_interior
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
 from ..problem.solution import UNCHECKED, Solution, make_solution
@@ -27,11 +28,12 @@ from .multistart import Multistart, NoSolutionError, Optimum
 from .refinement import around_jumps, around_pulses, choose_parts, ringing
 from .rivals import Contest
 from .segment import Iterate, Segment
-from .starts import first_guess, given_start
+from .starts import first_guess, given_start, needs_steps, unwound
 from .switching.search import ModeSearch, for_switches
 from .transcription import Transcription
 
 _MOST_ROUNDS = 12
+_MOST_UNWINDINGS = 2
 _REPORTED = ("iterations", "evaluations", "status")  # of each solve, in the history
 # A zigzag below this share of a control's range is left as it is.
 _CALM = 1e-3
@@ -64,7 +66,8 @@ class Collocator:
         with progress.deadline(self._after(1.0)):
             try:
                 given = given or given_start(self.problem)
-                first = Optimum(*self._first(self.mesh, given), self.start)
+                form = "constant" if needs_steps(self.problem) else self.mesh.controls
+                first = Optimum(*self._first(replace(self.mesh, controls=form), given), self.start)
                 # Other starts must leave time to refine the first.
                 with suppress(progress.OutOfTimeError), progress.deadline(self._after(1 / 3)):
                     multistart.spread(first, bool(given or self.problem.guess))
@@ -86,11 +89,26 @@ class Collocator:
         self.latest, self.start, self.least, self.checked = optimum[:2], optimum.start, None, None
         try:
             iterate, scales = self._settle(optimum.iterate, optimum.scales)
+            if iterate.mesh.controls != self.mesh.controls:
+                iterate = self._without_steps(iterate, scales)
             if self.method.elements:
                 return self._solution(iterate, self._check(iterate, scales))
             return self._refine(iterate, scales)
         except (progress.OutOfTimeError, KeyboardInterrupt) as stop:
             return self._partial(stop)
+
+    def _without_steps(self, steps: Iterate, scales: Scales) -> Iterate:
+        """Go over to the controls' own form, if that was asked for or does no worse."""
+        mesh = replace(steps.mesh, controls=self.mesh.controls)
+        if self.method.controls:
+            return self._continue(mesh, steps, scales)
+        if any(each.equality for each in without_interior(self.problem)):
+            return steps  # an equality holds only at the knots, so lines would cross between them
+        other = self._attempt(mesh, steps.answer.run, scales, warm=True)
+        if _no_worse(other, steps, scales):
+            return other
+        self.latest = steps, scales
+        return steps
 
     def _partial(self, stop: BaseException) -> Solution:
         """The last solution, or else the iterate that `stop` carries, checked if there is time."""
@@ -113,6 +131,22 @@ class Collocator:
         return solve_linked([segment], [], {"max_iter": 0})[0], scales
 
     def _attempt(self, mesh: Mesh, guess: Run, scales: Scales, **how: Any) -> Iterate:
+        """Solve; and again without the whole turns that an angle makes, while that is no worse."""
+        iterate = self._floored(mesh, guess, scales, **how)
+        for _ in range(_MOST_UNWINDINGS):
+            if not (start := unwound(self.problem, iterate)):
+                break
+            latest, again = (
+                self.latest,
+                self._floored(iterate.mesh, start, scales, **how | {"warm": True}),
+            )
+            if iterate.result.converged and not _no_worse(again, iterate, scales):
+                self.latest = latest
+                break
+            iterate = again
+        return iterate
+
+    def _floored(self, mesh: Mesh, guess: Run, scales: Scales, **how: Any) -> Iterate:
         """Solve; and again with floors, if states that cannot be negative became so.
 
         A coarse mesh allows that, and a rate law then gives something for nothing.
@@ -294,3 +328,7 @@ class Collocator:
             return solution
         derived, totals = adjoints(self.problem, iterate)
         return replace(solution, derived=derived, sensitivities=totals)
+
+
+def _no_worse(new: Iterate, old: Iterate, scales: Scales) -> bool:
+    return new.result.converged and new.result.rows[0] < old.result.rows[0] + 1e-6 * scales.gain

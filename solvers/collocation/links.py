@@ -11,8 +11,11 @@ from typing import Any, Literal
 import casadi as ca
 import numpy as np
 
+from ...formulations.terms import Constraint
 from ..dae.corners import solve_nlp
 from ..nlp.assembly import Nlp
+from ..nlp.relaxation import Relaxation
+from ..problem.forms import without_interior
 from .segment import Iterate, Segment
 
 
@@ -36,8 +39,22 @@ def solve_linked(
     segments: Sequence[Segment], links: Sequence[Link], options: Mapping[str, Any]
 ) -> list[Iterate]:
     """What IPOPT, under `options`, finds for each of the segments of one nonlinear program."""
-    result = solve_nlp(assemble(segments, links), {"bound_relax_factor": 0.0} | dict(options))
+    nlp, options = assemble(segments, links), {"bound_relax_factor": 0.0} | dict(options)
+    result = Relaxation(nlp, options, solve_nlp).solve(*_degenerate_rows(segments))
     return [segment.read(result) for segment in segments]
+
+
+def _degenerate_rows(segments: Sequence[Segment]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of final and integral equalities, and those of constraints without an interior."""
+    equalities, pinched = list[int](), list[int]()
+    for segment in segments:
+        tight = without_interior(segment.problem)
+        for bound in segment.bounds if not segment.elastic else ():
+            if bound.of in tight:
+                pinched += bound.places.tolist()
+            elif isinstance(bound.of, Constraint) and bound.of.over != "path" and bound.of.equality:
+                equalities += bound.places.tolist()
+    return np.array(equalities, dtype=int), np.array(pinched, dtype=int)
 
 
 def assemble(segments: Sequence[Segment], links: Sequence[Link] = ()) -> Nlp:

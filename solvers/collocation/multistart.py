@@ -1,6 +1,7 @@
 """The first solutions of a problem, on its coarsest mesh: from the guess, and from elsewhere."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from .. import progress
 from ..problem import failures
 from ..problem.check import THRESHOLD, violations
 from ..problem.forms import linear_quadratic
+from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
 from ..simulation.runs import Run
@@ -27,6 +29,8 @@ _WORK = 300_000
 _SETUP = 30
 # Most starts that converge at all do so within this many iterations.
 _USUAL = 100
+# A simulation is feasible if it breaks no constraint by more than this share.
+_FEASIBLE = 1e-8
 
 
 class Optimum(NamedTuple):
@@ -58,6 +62,7 @@ class Multistart:
         self.problem, self.scaler, self.attempt = problem, scaler, attempt
         self.wanted, self.fixed = method.starts, bool(method.elements)
         self.optima: list[Optimum] = []
+        self._nearest: list[Run] = []
         self.tried, self._history = 1, history
 
     @cached_property
@@ -67,7 +72,7 @@ class Multistart:
 
     def spread(self, first: Optimum, guessed: bool) -> None:
         """Add the optima of further starts to the `first`, which may come from a given guess."""
-        self.optima = [first]
+        self.optima = [first, *self.optima[1:]]
         if self.wanted or not (guessed or self.fixed):
             self._spread(first.iterate, first.iterate.answer.run)
 
@@ -78,7 +83,7 @@ class Multistart:
         left = np.inf if self.wanted else _WORK / len(model.result.decisions)
         if left < needed or (not self.wanted and linear_quadratic(self.problem, known)):
             return
-        guesses = spread_starts(self.problem, known, self.attainable)
+        guesses = spread_starts(self.problem, known, self.attainable, self.tried - 1)
         while self.tried < (self.wanted or _STARTS) and left >= needed:
             guess, self.tried = next(guesses), self.tried + 1
             scales = self.scaler.of_guess(guess, mesh.knots[1:], self.attainable)
@@ -107,7 +112,33 @@ class Multistart:
         evaluable = [each for each in failed if each[0].result.status != "invalid_number"]
         if not evaluable:
             failures.refuse_nan(self.problem, failed[0][1])
-        return self._rescue(mesh, *(evaluable or failed)[0])
+        try:
+            return self._rescue(mesh, *(evaluable or failed)[0])
+        except NoSolutionError as error:
+            last, status, _ = error.args
+            if status != "unbounded" and not self.optima and (self.wanted or not self.fixed):
+                self._spread(last, failed[0][1])
+                if self.optima:
+                    return self.optima[0]
+            tried = [guess for _, guess, _ in failed] + [o.iterate.answer.run for o in self.optima]
+            if status == "infeasible" and self._feasible(last, tried, failed[0][2]):
+                raise NoSolutionError(last, "failed", failures.FEASIBLE) from None
+            raise
+
+    def _feasible(self, last: Iterate, tried: list[Run], scales: Scales) -> bool:
+        """Whether the controls of some run, or none at all, break no constraint in a simulation."""
+        problem, mesh = self.problem, last.mesh
+        rest = guessed_inputs(problem, [np.clip(0, *u.bounds) for u in problem.dynamics.controls])
+        for scenario in [rest, *(run.scenario for run in [*tried, *self._nearest])]:
+            run, end = problem.integrator.sketch(scenario), scenario.end
+            controls = scenario.inputs[: len(problem.dynamics.controls)]
+            decisions = [control(mesh.decision_times * end) for control in controls]
+            answer = replace(last.answer, run=run, decisions=decisions)
+            if not run.failure:
+                broken = violations(problem, answer, scales, run)
+                if not broken or broken[0].relative < _FEASIBLE:
+                    return True
+        return False
 
     def _leave_saddle(self, iterate: Iterate, guess: Run, scales: Scales) -> Iterate:
         """IPOPT stops wherever the gradient is zero. If that is at the guess, try beside it."""
@@ -136,6 +167,7 @@ class Multistart:
             if not nearest.result.converged:
                 continue
             guess, answer = nearest.answer.run, nearest.answer
+            self._nearest.append(guess)
             broken = violations(self.problem, answer, self.scaler.of_answer(answer, scales), guess)
             # A limit that can only be approached is missed by very little.
             conflict = broken and (broken[0].relative > THRESHOLD / 10 or status == "infeasible")

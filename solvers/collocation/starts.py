@@ -8,11 +8,13 @@ import numpy as np
 
 from ...models.structure import Variable
 from ...timeseries import curves, signals
+from ..problem.forms import periods, without_interior
 from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import Scaler, Scales
 from ..progress import OutOfTimeError
 from ..simulation.runs import Run, SimulationInputs
+from .segment import Iterate
 
 _GOLDEN = (5**0.5 - 1) / 2
 # A bound this many times as far off as the values in use only stands for none.
@@ -60,17 +62,20 @@ def starts(problem: ContinuousOcp, sizes: np.ndarray) -> Iterator[tuple[str, Run
             yield f"a simulation with the controls at {share:.0%} of their range", other
 
 
-def spread_starts(problem: ContinuousOcp, known: Run, sizes: np.ndarray) -> Iterator[Run]:
+def spread_starts(
+    problem: ContinuousOcp, known: Run, sizes: np.ndarray, first: int
+) -> Iterator[Run]:
     """Endless starts that spread over the ranges of all decisions, the same ones each time.
 
-    `known` is a solution or a guess, which tells how far to go where there is no bound.
+    They begin with the number `first`. `known` is a solution or a guess, which tells how far to go
+    where there is no bound.
     """
     dynamics, horizon = problem.dynamics, problem.horizon
     chosen = [k for k, v in enumerate(dynamics.variables) if v.role == "control" or v.free]
     seen = np.abs(known.flat).max(axis=0)
     ranges = np.reshape([_range(dynamics.variables[k], seen[k]) for k in chosen], (-1, 2))
     guessed, phases = guessed_inputs(problem), np.linspace(0, 1, 9)
-    for number in count():
+    for number in count(first):
         *shares, late = _shares(number, len(chosen) + 1, phases)
         end = horizon.guess
         if horizon.free:
@@ -81,8 +86,8 @@ def spread_starts(problem: ContinuousOcp, known: Run, sizes: np.ndarray) -> Iter
             values = lower + share * (upper - lower)
             point[k] = values[0]
             controls += [curves.lines(phases * end, values)] * (not dynamics.variables[k].free)
-        first = point[: dynamics.z.stop]
-        scenario = problem.simulation_inputs(float(end), controls, point[dynamics.p], first)
+        start = point[: dynamics.z.stop]
+        scenario = problem.simulation_inputs(float(end), controls, point[dynamics.p], start)
         run = problem.integrator.sketch(scenario, pieces=2)
         yield run if _usable(problem, run, sizes) else _held(problem, run.scenario)
 
@@ -118,6 +123,43 @@ def shaken(problem: ContinuousOcp, run: Run, sizes: np.ndarray, share: float) ->
             wave = np.cos((2 + k % 3) * phase + 0.3) if variable.role == "control" else 1.0
             points[..., k] += share * sizes[k] * wave
     return Run(run.scenario, run.edges, points, modes=run.modes)
+
+
+def unwound(problem: ContinuousOcp, iterate: Iterate) -> Run | None:
+    """An iterate's run without the whole turns that its angles make between two decisions, if any.
+
+    Each such turn is a local optimum of its own, which refinement only makes narrower.
+    """
+    dynamics, answer = problem.dynamics, iterate.answer
+    run, points = answer.run, answer.run.points.copy()
+    for k, period in periods(problem, run.flat[0]).items():
+        control, values = dynamics.controls[k], answer.decisions[k]
+        (lower, upper), guess = control.bounds, signals.first_value(control.value)
+        new = np.unwrap(values, 0.6 * period, period=period)  # a reversal may go either way
+        middle = (lower + upper) / 2 if np.isfinite(control.bounds).all() else guess
+        turns = ((new.min() + new.max()) / 2 - middle) / period
+        new -= period * np.round(turns) * (abs(turns) > 0.6)
+        new = new if lower <= new.min() <= new.max() <= upper else values
+        # One that presses on a bound may go on from the other side.
+        near, room = 1e-4 * period, upper - lower > 0.99 * period
+        new = new + period * room * (1.0 * (new < lower + near) - (new > upper - near))
+        if np.abs(new - values).max() > period / 2:
+            curve = iterate.mesh.control_curve(new, run.edges[-1])
+            points[..., dynamics.u.start + k] = curves.inside(curve, run.edges, curves.NODES)
+    return None if np.array_equal(points, run.points) else replace(run, points=points)
+
+
+def needs_steps(problem: ContinuousOcp) -> bool:
+    """Whether continuous controls would be trapped, so that starts should hold them in steps.
+
+    An angle that is free to turn sweeps through wrong directions between two equal ones. Under
+    complementarity, one control can follow another only by way of zero.
+    """
+    dynamics, point = problem.dynamics, np.zeros(problem.dynamics.t + 1)
+    point[dynamics.p] = [parameter.value for parameter in dynamics.parameters]
+    widths = [np.ptp(control.bounds) for control in dynamics.controls]
+    turning = any(widths[k] > 0.99 * period for k, period in periods(problem, point).items())
+    return not problem.moves and (turning or bool(without_interior(problem)))
 
 
 def unmoved(problem: ContinuousOcp, guess: Run, answer: Run, sizes: np.ndarray) -> bool:

@@ -39,10 +39,14 @@ def mark(argument: ca.SX) -> ca.SX:
     return ca.fmax(argument, MARK)
 
 
-def solve_nlp(nlp: Nlp, options: Mapping[str, Any]) -> Result:
+def solve_nlp(
+    nlp: Nlp, options: Mapping[str, Any], functions: Mapping[str, ca.Function] | None = None
+) -> Result:
     """As `run_ipopt`, for a program that may have corners."""
     corners, began, options = Corners(nlp), time.perf_counter(), until_deadline(options)
-    return corners.rescue(run_ipopt(nlp, corners.impatient(options)), nlp, options, began)
+    return corners.rescue(
+        run_ipopt(nlp, corners.impatient(options), functions), nlp, options, began
+    )
 
 
 class Corners:

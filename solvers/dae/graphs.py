@@ -132,11 +132,15 @@ def never_negative(dynamics: Dynamics, given: np.ndarray) -> np.ndarray:
         before = found.sum()
         for k in np.flatnonzero(found).tolist():
             ranges[k] = (0.0, 0.0)
-            ((least, _),) = replay(rates[k], lambda _, j: ranges[j], lambda c: (c, c), _range_of)
-            found[k] = least >= 0
+            found[k] = range_of(rates[k], ranges)[0] >= 0
             ranges[k] = (0.0, math.inf) if found[k] else _ANY
         if found.sum() == before:
             return found
+
+
+def range_of(function: ca.Function, ranges: list[Range]) -> Range:
+    """Bounds on a scalar function whose inputs lie within `ranges`. They need not be tight."""
+    return replay(function, lambda _, k: ranges[k], lambda c: (c, c), _range_of)[0]
 
 
 def _range_of(operation: int, a: Range, b: Range = _ANY) -> Range:

@@ -118,6 +118,12 @@ class Nlp:
         """Those in use."""
         return {kernel for kernel, _, _ in self._uses}
 
+    def copy(self) -> "Nlp":
+        """A program that can be added to without changing this one."""
+        other = copy(self)
+        other._gather, other._linear, other._uses = self._gather[:], self._linear[:], self._uses[:]
+        return other
+
     def with_parameter(self, change: Callable[[Kernel], Kernel | None]) -> "Nlp":
         """A program with one more constant quantity, and with `change(kernel)` if there is one.
 

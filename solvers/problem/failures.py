@@ -17,6 +17,12 @@ from .check import Violation
 from .ocp import ContinuousOcp
 from .scaling import Scales
 
+FEASIBLE = (
+    "IPOPT found no optimum, although a simulation shows that the problem is feasible. Look for "
+    "constraints that leave no room between them and give them some, or make them soft "
+    "(soft=weight). Or give a feasible guess, more elements, or use ocp.ICRS()."
+)
+
 
 def refuse_nan(problem: ContinuousOcp, run: Run) -> None:
     """Raise `ModelError` if an equation, cost or constraint is not finite along a run."""

@@ -10,6 +10,7 @@ from ..dae.sizes import AbsoluteJacobian, spreads
 from ..functions import finite
 from ..simulation.runs import Run
 from .answer import Answer, cost_shares
+from .forms import without_interior
 from .ocp import ContinuousOcp, bodies
 
 
@@ -37,7 +38,10 @@ class Scaler:
         self.problem = problem
         point = problem.dynamics.point
         self._bodies = AbsoluteJacobian(point, bodies(problem.all_constraints))
-        self._costs = []
+        self._costs, self._curvatures = [], {}
+        for each in without_interior(problem):
+            curvature = AbsoluteJacobian(point, ca.gradient(each.body, point))
+            self._curvatures[problem.all_constraints.index(each)] = curvature
         for over in dict.fromkeys(cost.over for cost in problem.costs):
             total = ca.sum1(bodies(problem.costs, over))
             hessian = AbsoluteJacobian(point, ca.gradient(total, point))
@@ -119,6 +123,9 @@ class Scaler:
         throughout, at_end = self._bodies(run.flat), self._bodies(run.flat[-1:])
         over = np.array([constraint.over for constraint in problem.all_constraints])
         path = np.maximum(np.ptp(values, axis=0), throughout @ moved)
+        # Where a constraint without an interior holds, its value and often its slope are zero.
+        for k, curvature in self._curvatures.items():
+            path[k] = max(path[k], moved @ (curvature(run.flat) @ moved) / 2)
         final = np.maximum(at_end @ moved, np.minimum(path, np.abs(values[-1])))
         final = np.maximum(final, 1e-3 * (throughout @ moved))
         budget = run.edges[-1] * np.maximum(np.abs(values).mean(axis=0), throughout @ moved)
