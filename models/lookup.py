@@ -9,12 +9,15 @@ import pyomo.environ as pyo
 from numpy.typing import ArrayLike
 from pyomo.core.base.units_container import PintUnitExtractionVisitor
 from pyomo.core.expr.numeric_expr import Numeric_NPV_Mixin, NumericExpression
-from scipy.interpolate import PchipInterpolator
+from pyomo.repn.standard_repn import _collect_external_fn, _repn_collectors
+from scipy.interpolate import PchipInterpolator, PPoly
 
+from ..timeseries import curves
 from ..timeseries.errors import ModelError, choice
+from ..timeseries.signals import Piecewise
 
 
-class Lookup:
+class Lookup(Piecewise):
     """A function of one or two arguments, from a table.
 
     Call it on numbers, arrays or Pyomo expressions: `cp(300)`, `cp(m.T[t])`, `eta(m.n[t], 2.5)`.
@@ -59,6 +62,12 @@ class Lookup:
             return np.frompyfunc(self._node, len(arrays), 1)(*arrays)
         values = self._interpolate(np.broadcast_arrays(*arrays))
         return values if values.ndim else float(values)
+
+    def curve(self, end: float) -> PPoly:
+        """The table as a signal: SciPy's piecewise polynomial from time zero to `end`."""
+        edges = curves.merge(self.axes[0], end)
+        nodes = np.linspace(0, 1, 4 if self.kind == "smooth" else 2)
+        return curves.through(edges, nodes, self(curves.grid(edges, nodes)))
 
     def __repr__(self) -> str:
         sizes = " by ".join(str(len(axis)) for axis in self.axes)
@@ -143,10 +152,12 @@ class ConstantLookupExpression(Numeric_NPV_Mixin, LookupExpression):
     create_node_with_local_data = LookupExpression.create_node_with_local_data
 
 
-# For Pyomo's own checks and conversions of units, a table gives a pure number.
+# To Pyomo's analyses of units and of structure, a table is a nonlinear function with no units.
+_NODES = LookupExpression, ConstantLookupExpression
 PintUnitExtractionVisitor.node_type_method_map |= dict.fromkeys(
-    (LookupExpression, ConstantLookupExpression), lambda *_: pyo.units.pint_registry.dimensionless
+    _NODES, lambda *_: pyo.units.pint_registry.dimensionless
 )
+_repn_collectors.update(dict.fromkeys(_NODES, _collect_external_fn))
 
 
 def _argument(value: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Signals: a number, a `Signal` or a function of time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from numbers import Real
 from typing import Any, TypeAlias
@@ -49,6 +50,14 @@ class Signal:
         return f"Signal({self.times!r}, {self.values!r}, kind={self.kind!r})"
 
 
+class Piecewise(ABC):
+    """A function that knows its own pieces, so that as a signal it need not be searched."""
+
+    @abstractmethod
+    def curve(self, end: float) -> PPoly:
+        """The function from zero to `end`."""
+
+
 SignalLike: TypeAlias = float | Signal | Callable[[float], float]
 
 
@@ -96,6 +105,8 @@ def tabulate(value: SignalLike, end: float, what: str) -> PPoly:
         edges = curves.merge(value.times, end)
         nodes = np.array([0.5] if value.kind == "step" else [0.0, 1.0])
         return curves.through(edges, nodes, value(curves.grid(edges, nodes)))
+    if isinstance(value, Piecewise):
+        return value.curve(end)
     if callable(value):
         return Table(value, end, what).curve()
     return curves.constant(value, end)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -20,8 +20,10 @@ from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import Result, prepare, run_ipopt, run_prepared, scale_multipliers, until_deadline
 from .graphs import apply_operation, replay
 
-# The widths of the rounding, in shares of a table's range. From `_SHARP` on, it counts as exact.
-_FIRST_WIDTHS, _SHARP, _LAST_WIDTH = (0.1, 1e-2, 1e-3), 1e-5, 1e-7
+# The widths of the rounding, in shares of a table's range.
+_FIRST_WIDTHS, _LEAST_WIDTH = (0.1, 1e-2, 1e-3), 1e-15
+# What is aimed at, and what will do: for the width, and for a tenth of its effect on the rows.
+_AIM, _ENOUGH = 1e-7, 1e-5
 # A floor that changes no value, and that tells a table's argument in any graph made from it.
 MARK = -(2.0**1000)
 _PATIENCE = 50  # iterations
@@ -85,13 +87,19 @@ class Corners:
             results.append(run_prepared(self._solver(settings), rounded, options, multipliers))
             return results[-1]
 
-        found = _sharpen(solve, nlp.variables.start)
+        found = _sharpen(solve, partial(self._error, nlp), nlp.variables.start)
         found = replace(found, gradient=found.gradient[:-1])
         return replace(
             found if found.converged or first.status == "iteration_limit" else first,
             iterations=sum(each.iterations for each in results),
             evaluations=sum(each.evaluations for each in results),
         )
+
+    def _error(self, nlp: Nlp, width: float, at: Result) -> float:
+        """The width, or more if it changes the rows more, as where points are very uneven."""
+        rows, decisions = self._functions["nlp"], at.decisions / nlp.variables.scale
+        exact, rounded = (ca.vcat(rows(decisions, [*nlp.offsets, w])).full() for w in (0, width))
+        return max(width, np.max(np.abs(rounded - exact) / (1 + np.abs(exact))) / 10)
 
     def _solver(self, options: Mapping[str, Any]) -> ca.Function:
         if "max_wall_time" in options:  # which differs each time
@@ -106,22 +114,25 @@ class Corners:
         return self._nlp.with_parameter(_rounded).functions()
 
 
-def _sharpen(solve: Callable[..., Result], start: np.ndarray) -> Result:
-    """The optimum on sharp corners, or a failure. `solve(width, start, near)` solves once."""
+def _sharpen(solve: Callable[..., Result], error: Callable, start: np.ndarray) -> Result:
+    """The optimum on sharp corners, or a failure.
+
+    `solve(width, start, near)` solves once, and `error(width, result)` judges its rounding.
+    """
     # Wide rounding lowers a table's peaks, which a constraint may need.
     for width in _FIRST_WIDTHS:
         if (best := solve(width, start)).status != "infeasible":
             break
     ratio, trend = 0.5, 0.0
-    while best.converged and width > _LAST_WIDTH:
+    while best.converged and (left := error(width, best)) > _AIM and width > _LEAST_WIDTH:
         # The optimum moves in proportion to the width, and Newton's method must start within it.
-        narrower = max(ratio * width, _LAST_WIDTH)
+        narrower = width * max(ratio, 0.9 * _AIM / left)
         found = solve(narrower, best.decisions + (narrower - width) * trend, best)
         if found.converged:
             trend = (found.decisions - best.decisions) / (narrower - width)
             best, width = found, narrower
             ratio = max(ratio**2, 0.05) if found.iterations < 20 else ratio
-        elif width <= _SHARP:
+        elif left <= _ENOUGH:
             break
         elif ratio > 0.8 or found.status == "time_limit":
             return found

@@ -19,6 +19,7 @@ from pyomo.core.base import units_container
 from pyomo.core.expr import ExpressionBase
 from pyomo.opt import OptSolver
 from pyomo.opt.solver import SystemCallSolver
+from pyomo.repn import standard_repn
 
 import pyomo_ocp as ocp
 
@@ -57,6 +58,7 @@ PRIVATE = {
     "_apply_operation": lambda: [ExpressionBase],
     "_capabilities": lambda: [solver()],
     "_collect_and_clear_import_suffixes": lambda: [SolutionLoader],
+    "_collect_external_fn": lambda: [standard_repn],
     "_complementarity": lambda: [complementarity("mpec.nl")],
     "_complementarity_type": lambda: [complementarity("mpec.standard_form")],
     "_data": lambda: [model().x, model().p],
@@ -66,6 +68,7 @@ PRIVATE = {
     "_map_results": lambda: [LegacySolverWrapper],
     "_options_string_to_dict": lambda: [solver()],
     "_parse_ipopt_output": lambda: [Ipopt],
+    "_repn_collectors": lambda: [standard_repn],
     "_rule": lambda: [model().p, model().e],
     "_rule_bounds": lambda: [model().x],
     "_rule_domain": lambda: [model().x],

@@ -121,6 +121,22 @@ def test_the_optimum_may_lie_on_a_corner(case):
     assert pyo.value(model.objective) == pytest.approx(objective, rel=1e-5)
 
 
+def test_a_corner_among_points_that_span_nine_decades():
+    points = 10.0 ** np.arange(-6, 4)
+    table, m = ocp.Lookup(points, np.abs(np.log10(points) + 5), "linear"), pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 1e3), initialize=1)
+    m.cost = pyo.Objective(expr=table(m.x))
+    pyo.assert_optimal_termination(pyo.SolverFactory("ocp_ipopt").solve(m))
+    assert pyo.value(m.cost) == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["linear", "smooth"])
+def test_a_table_given_as_a_signal_keeps_a_narrow_peak(kind):
+    dose = ocp.Lookup([0, 812.3, 812.301, 812.302, 900], [0, 0, 5000, 0, 0], kind)
+    run = ocp.simulate(process(lambda m, t: m.u[t]), 1000, {"u": dose})
+    assert run.sample("x", 1000) == pytest.approx(5, rel=1e-6)
+
+
 def test_a_state_comes_to_rest_on_a_corner():
     cost = ocp.Lookup([-2, 4, 7], [7, 1, 7], "linear")
     problem = ocp.OptimalControl(process(lambda m, t: m.u[t]), 3)
@@ -166,6 +182,15 @@ def test_steady_state_and_linearisation():
     assert ocp.steady_state(tank(), {"u": 2.5})["x"] == pytest.approx(3)
     for x in (0, 2.2, 3, 6):
         assert pytest.approx(-loss(x, 1)) == ocp.linearize(tank(), {"x": x}).A
+
+
+def test_diagnose_sees_through_a_table():
+    m = process(lambda m, t: LOSS(m.x[t]) / (1 + YIELD(m.u[t])))
+    m.z = ocp.Algebraic(guess=1)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: pyo.sqrt(YIELD(m.z[t])) / LOSS(m.z[t]) == 2)
+    assert ocp.diagnose(m).ok
+    m.again = pyo.Constraint(m.t, rule=lambda m, t: LOSS(m.z[t]) == m.x[t])
+    assert sorted(ocp.diagnose(m).overdetermined) == ["again", "law"]
 
 
 def exact_filling():
