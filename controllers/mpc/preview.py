@@ -11,10 +11,14 @@ from ...formulations.terms import bound_name
 from ...models.structure import Variable
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.problem.ocp import ContinuousOcp
+from ...timeseries import curves
 from ...timeseries.bounds import bounds_at, tightest
-from ...timeseries.errors import ModelError
+from ...timeseries.errors import ModelError, warn
 from ...timeseries.history import InputHistory
-from ...timeseries.signals import values_at
+from ...timeseries.signals import Signal, values_at
+
+# Where in an element a function of time is searched for doses.
+_PROBES = (np.arange(32) + 0.5) / 32
 
 
 class Preview:
@@ -28,11 +32,14 @@ class Preview:
         self._ramp = dt * (mesh.controls == "linear")
         self._late = {d.source: problem.control_index[d.source] for d in problem.delayed_controls}
         self._memory = dt + max((delay.delay for delay in self.dynamics.delays), default=0.0)
+        self._warned = False
         self.reset()
 
     def reset(self) -> None:
         """Forget the inputs applied so far."""
         self._history: InputHistory | None = None
+        # For each disturbance: its signal, and the time up to which that was searched for doses.
+        self._searched: dict[str, tuple[Any, float]] = {}
         self._before = [control.before_start for control in self.dynamics.controls]
 
     def note(self, t: float, inputs: np.ndarray) -> None:
@@ -53,6 +60,8 @@ class Preview:
             elif value != value:
                 side = np.abs(self._side) if signal.name in self._sampled else self._side
                 value = self._evaluate(signal.name, signal.value, t, times + side)
+                if signal.role == "disturbance" and callable(signal.value) and self.ahead:
+                    self._look_for_doses(signal, t + end * self.mesh.edges, value)
             found[..., k] = value
         for k, delay in enumerate(dynamics.delays, len(signals)):
             # What the controls to come add to a delayed input is the planner's part.
@@ -61,6 +70,37 @@ class Preview:
             known = history.delayed(delay, at, own)
             found[..., k] = known * (delay.source in signals or at - delay.delay < t)
         return found
+
+    def _look_for_doses(self, signal: Variable, edges: np.ndarray, nodes: np.ndarray) -> None:
+        """Warn once of a brief excursion that an element's `nodes` do not describe."""
+        known, until = self._searched.get(signal.name, (None, 0.0))
+        first = int(np.searchsorted(edges[1:], until + self._side[0])) * (known is signal.value)
+        self._searched[signal.name] = signal.value, edges[-2]
+        for k in range(len(nodes) if self._warned else first, len(nodes)):
+            width, shares = edges[k + 1] - edges[k], _PROBES
+            if isinstance(signal.value, Signal):
+                corners = signal.value.times
+                inner = np.searchsorted(corners, edges[k] + width * np.array([1e-7, 1 - 1e-7]))
+                shares = (corners[slice(*inner)] - edges[k]) / width
+                shares = np.append(shares - 1e-8, shares + 1e-8)
+            if not shares.size:
+                continue
+            probes = self._evaluate(signal.name, signal.value, 0.0, edges[k] + width * shares)
+            size = np.ptp(np.append(nodes, probes))
+            errors = np.abs(curves.lagrange(self.mesh.nodes, shares) @ nodes[k] - probes)
+            # A single step is only mistimed, by less than an element.
+            lower, upper = sorted([nodes[max(k - 1, 0), 0], nodes[min(k + 1, len(nodes) - 1), -1]])
+            if (
+                errors.max() > size / 4
+                and max(lower - probes.min(), probes.max() - upper) > size / 2
+            ):
+                self._warned = True
+                return warn(
+                    f"'{signal.name}' has a pulse between the times {edges[k]:g} and "
+                    f"{edges[k + 1]:g} that is too brief for the MPC's mesh, so the prediction "
+                    "misses or misjudges it. Give the controller its mean over each sample, or use "
+                    "a dt that puts its corners on samples."
+                )
 
     def _bound(self, signal: Variable, edges: np.ndarray, times: np.ndarray) -> np.ndarray:
         """A bound at the nodes. A control that is held over an element meets its tightest."""

@@ -11,15 +11,20 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ...formulations.mesh import Mesh
 from ...formulations.moves import Move, move_bounds
+from ...formulations.terms import Constraint
 from ...timeseries.names import listing
 from ..functions import column
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import Result
 from ..problem.planning import Plan, Receding, StepParameters
+from ..problem.scaling import Scales
+from ..simulation.runs import Run
 from .links import assemble
 from .segment import GIVE, Segment
 from .starts import first_guess, shaken, starts
+from .switching.timetable import Timetable
 from .transcription import Bound, Transcription
 
 # Below this many entries in the Jacobian, one flat function is faster than mapped kernels.
@@ -40,6 +45,37 @@ class NlpParameters(NamedTuple):
     bounds: np.ndarray
 
 
+class _StepSegment(Segment):
+    """The segment of a step. The quantities `timetable` hold what a `Timetable` adds."""
+
+    def __init__(
+        self, source: Transcription, mesh: Mesh, guess: Run, scales: Scales, step: StepParameters
+    ) -> None:
+        self._step = step
+        super().__init__(Nlp(), source, mesh, guess, scales)
+
+    def _place_time(self) -> None:
+        super()._place_time()
+        self.timetable = self.nlp.quantities(self.timetable_of(self._step))
+        self.places[..., self.dynamics.t + 1 : -1] = self.timetable
+
+    def _path(self, constraint: Constraint) -> np.ndarray:
+        """A constraint with a condition holds on both sides of each edge."""
+        nodes, modes = super()._path(constraint), self.problem.integrator.switches.modes
+        if not nodes.size or constraint.equality:
+            return nodes
+        if not ca.depends_on(self.source.held(constraint.body), modes):
+            return nodes
+        return np.union1d(nodes, self.problem.jumps(self.mesh))
+
+    def timetable_of(self, step: StepParameters) -> np.ndarray:
+        if not isinstance(self.source, Timetable):
+            return np.empty((*self.mesh.times.shape, 0))
+        parts = self.problem.parameters
+        constants = step.values[parts.constants.start : parts.initial.stop]
+        return self.source.values(self.mesh, step.signals, constants)
+
+
 class ParametricNlp:
     """The program of a receding problem, scaled for its `first` step."""
 
@@ -47,7 +83,8 @@ class ParametricNlp:
         self.receding, mesh, problem = receding, receding.mesh, receding.at(first, bounds=False)
         self._parts, u = problem.parameters, problem.dynamics.u
         guess, self._sizes, scales = first_guess(problem, mesh.edges[1:][mesh.samples])
-        self.segment = segment = Segment(Nlp(), Transcription(problem, True), mesh, guess, scales)
+        source = Timetable(problem) if Timetable.serves(problem) else Transcription(problem, True)
+        self.segment = segment = _StepSegment(source, mesh, guess, scales, first)
         nlp = assemble([segment])
         if receding.held and mesh.controls == "linear":
             nlp.add_linear(nlp.rows(0, 0, scales.sizes[u]), segment.controls[-2:], [[1.0], [-1.0]])
@@ -60,6 +97,7 @@ class ParametricNlp:
         self._holders, self._held = np.array(held, dtype=int).reshape(-1, 2).T
         self._later, self._signals = self._shifts(), segment.places[..., problem.dynamics.w].copy()
         self._gather = nlp.gather() @ sparse.diags_array(nlp.variables.scale)
+        self._points = segment.places[..., [*range(problem.dynamics.t + 1), -1]]
         self._input_sizes = scales.sizes[u]
         self._at_sample_ends = mesh.basis()[(mesh.samples + 1) * len(mesh.nodes) - 1].toarray()
         self._last_bounds = b"", np.empty(0)
@@ -69,6 +107,8 @@ class ParametricNlp:
         segment, parts, values = self.segment, self._parts, step.values
         offsets, applied = segment.nlp.offsets.copy(), values[parts.in_force]
         offsets[self._signals], offsets[self._holders] = step.signals, values[self._held]
+        if segment.timetable.size:
+            offsets[segment.timetable] = segment.timetable_of(step)
         if (free := np.isnan(applied)).any():  # the first move is then neither costly nor limited
             offsets[self._holders] = np.nan_to_num(values[self._held])
             offsets[[weight for weight, k in segment.first_weights if free[k]]] = 0.0
@@ -142,7 +182,7 @@ class ParametricNlp:
         problem, built = self.receding.at(step, bounds=False), self.segment
         for _, guess in islice(starts(problem, self._sizes), 2):
             guess = shaken(problem, guess, built.scales.sizes, 1e-4)
-            segment = Segment(Nlp(), built.source, built.mesh, guess, built.scales)
+            segment = _StepSegment(built.source, built.mesh, guess, built.scales, step)
             start = segment.nlp.variables.start
             start[: problem.dynamics.x.stop] = step.values[self._parts.initial]
             yield start / self._scale[: self.size]
@@ -154,7 +194,7 @@ class ParametricNlp:
         segment, prediction = self.segment, self.receding.prediction
 
         def points() -> np.ndarray:
-            return (self._gather @ decisions + offsets)[segment.places]
+            return (self._gather @ decisions + offsets)[self._points]
 
         objective *= segment.problem.sign * float(segment.nlp.constraints.scale[0])
         inputs = self._at_sample_ends @ (decisions[segment.decisions] * self._input_sizes)

@@ -112,6 +112,19 @@ class Switches:
             modes = self.modes_at(self.evaluate(np.hstack([middles, modes])))
         return Modes(self, modes, np.full(len(points), -1))
 
+    def reading(self, values: ca.SX) -> ca.SX:
+        """As `modes_at`, for expressions."""
+        signs = ca.if_else(values == 0, ca.DM(self.at_zero), ca.sign(values))
+        modes = ca.if_else(ca.DM(1.0 * self.whole), ca.floor(values), signs)
+        return ca.if_else(values == values, modes, math.nan)
+
+    def readings(self) -> ca.SX:
+        """The modes as expressions of the point alone."""
+        if not len(self):
+            return self.modes
+        modes, readings = ca.vertsplit(self.modes), ca.vertsplit(self.reading(self.functions))
+        return column(ca.substitute_inplace(modes, readings, [], False)[0])
+
     def regions(self, modes: np.ndarray) -> np.ndarray:
         """The lower bounds that the modes put on their functions, and the upper."""
         lower = np.where(self.whole, modes, np.where(modes >= 0, 0.0, -math.inf))

@@ -70,6 +70,9 @@ class Receding:
         inputs = [curves.through(edges, mesh.nodes, values) for values in given]
         scenario = SimulationInputs(end, inputs, first[dynamics.p], first[: dynamics.z.stop])
         run = Run(scenario, edges, curves.lagrange(mesh.nodes, curves.NODES) @ points)
+        if (integrator := self.problem.integrator).locator:  # each side of a switch has its own
+            retraced = integrator.retrace(run, integrator.sizes(run.flat, end))
+            run = run if retraced.failure else retraced
         return to_trajectory(dynamics, run, np.append(0.0, edges[1:][mesh.samples]))
 
 

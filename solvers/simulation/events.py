@@ -71,7 +71,10 @@ class Locator:
 
     def describe(self, k: int) -> str:
         """A switch in the user's words."""
-        return self.switches.describe(k, [*equations(self.dynamics), *self._named])
+        text = self.switches.describe(k, [*equations(self.dynamics), *self._named])
+        for origin in self.dynamics.with_role("origin"):  # a controller counts time from its step
+            text = text.replace(f"(time+{origin.name})", "time")
+        return text
 
 
 def refuse_switch(dynamics: Dynamics, point: np.ndarray, named: list[tuple[str, ca.SX]]) -> None:

@@ -45,9 +45,7 @@ class StepWatch:
         self.integrals = ca.SX.sym("integral", len(curved))
         self._means = (first + self._last) / 2
         self._means[curved] = self.integrals / (self.later[dynamics.t] - time)
-        signs = ca.if_else(self._last == 0, switches.at_zero, ca.sign(self._last))
-        readings = ca.if_else(ca.DM(1.0 * switches.whole), ca.floor(self._last), signs)
-        self.readings = ca.if_else(self._last == self._last, readings, math.nan)
+        self.readings = switches.reading(self._last)
 
     def _peaks_of_tables(self, dynamics: Dynamics) -> Iterator[ca.SX]:
         """For each argument of a table, whether the step passes two of its turns."""

@@ -17,6 +17,7 @@ from ..problem.planning import Plan, Planner, Receding, StepError, StepParameter
 from .condensed import Condensed, Condenser
 from .iterations import NewtonSteps, solve_sqp
 from .realtime import rti_feedback, rti_prepare
+from .switches import MeshWatch
 
 _TOLERANCE, _MOST_STEPS = 1e-7, 15
 _COLD = {"bound_relax_factor": 0.0, "max_iter": 1000} | SCALED
@@ -57,6 +58,7 @@ class GradientPlanner(Planner):
                 functions[name] = functions[name].expand(name, {"cse": True})
         self._condenser = Condenser(nlp.segment, functions)
         self._corners = Corners(nlp.segment.nlp)
+        self._watch = MeshWatch(receding)
         self._solvers: dict[str, ca.Function] = {}
         self.reset()
 
@@ -72,6 +74,13 @@ class GradientPlanner(Planner):
         return rti_prepare(self._condenser, start, self.nlp.parameters(step))
 
     def plan(self, step: StepParameters) -> Plan:
+        plan = self._solve(step)
+        if self._watch and plan.points:
+            with np.errstate(all="ignore"):
+                self._watch.look(plan.points())
+        return plan
+
+    def _solve(self, step: StepParameters) -> Plan:
         nlp, limit = self.nlp, self.method.time_limit
         due, count = time.perf_counter() + (limit or math.inf), 0
         with np.errstate(all="ignore"):
@@ -101,7 +110,7 @@ class GradientPlanner(Planner):
                 return nlp.plan(result.decisions, given.offsets, result.status, objective, count)
             failures.append(result)
         worst = next((each for each in failures if each.status == "infeasible"), failures[-1])
-        raise StepError(worst.status, nlp.explain(worst, step))
+        raise StepError(worst.status, nlp.explain(worst, step) + self._watch.doubt())
 
     def _ready(self, step: StepParameters) -> Condensed | None:
         """What was prepared, if that was for the same step but for its state; or else anew."""
