@@ -116,6 +116,7 @@ class Plant:
         start, costs = start[dynamics.reduced.carried], self.problem.costs
         system, modes = self._system(scales, start), self._steps.switches.modes.numel()
         size, dae = len(system.y), bool(dynamics.reduced.kept)
+        locator, corners = self.problem.integrator.locator, self._steps.corners.numel()
         return Shot(
             system=system,
             watch=self._code[2].address,
@@ -123,10 +124,11 @@ class Plant:
             ends=np.zeros(2 * size + 1),
             verdict=np.zeros(2 + modes),
             modes=system.arguments[self._first_mode : self._first_mode + modes],
+            on_states=locator.on_states if locator else np.zeros(0, dtype=bool),
             fresh=self._steps.integrals.numel(),
             stiff=stiff or dae,
             dae=dae,
-            most_steps=20_000 + 20 * (len(stops) + len(self._edges)),
+            most_steps=20_000 + 20 * (len(stops) + len(self._edges) + corners),
             start=np.pad(start, (0, size - len(start))),
             states=len(dynamics.states),
             paths=len(self.paths),

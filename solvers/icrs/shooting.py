@@ -11,8 +11,8 @@ from .steppers import System, call, explicit_step, make_consistent, stiff_step
 
 # A switch is located to this share of the horizon.
 _NEAR = 2 * COINCIDENT
-# So many switches in a row, with next to no time between them, are chatter.
-_MOST_BRIEF = 20
+# Switches on the states chatter if they get this many ahead of so many over the horizon.
+_BURST, _MOST_SWITCHES = 100, 2000
 
 
 class Shot(NamedTuple):
@@ -31,6 +31,7 @@ class Shot(NamedTuple):
     ends: np.ndarray  # y after a step, then y and the time before it
     verdict: np.ndarray
     modes: np.ndarray  # a view of the system's arguments
+    on_states: np.ndarray  # whether each mode depends on y
     fresh: int  # so many integrals at the end of y begin anew with each step
     stiff: bool
     dae: bool
@@ -60,7 +61,7 @@ def shoot(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> boo
     y, end = shot.system.y, point[grid.end]
     _reset(shot, grid, point, outcome)
     costs, others = len(shot.costs), shot.watched.shape[1] - len(shot.costs) - shot.paths
-    t, h, stop, piece, brief = 0.0, end / 50, 0, 0, 0
+    t, h, stop, piece, ahead = 0.0, end / 50, 0, 0, 0.0
     while stop < len(shot.stops):
         after = t + COINCIDENT * end
         while shot.edges[piece] <= after:
@@ -70,8 +71,8 @@ def shoot(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> boo
         until = min(shot.stops[stop] * end, shot.edges[piece], _controls(shot, grid, point, after))
         if until > after:
             t, h = _cross(shot, t, until, h, end, outcome, 1 + others + stop * shot.paths)
-            brief = brief + 1 if t < min(until, after + 1000 * _NEAR * end) else 0
-            if not h > 0 or brief > _MOST_BRIEF + len(shot.modes):
+            ahead = max(ahead - _MOST_SWITCHES * (t - after) / end, 0.0) + _state_switched(shot)
+            if not h > 0 or ahead > _BURST:
                 return False
         if shot.stops[stop] * end <= t + COINCIDENT * end:
             last = stop == len(shot.stops) - 1
@@ -132,11 +133,7 @@ def _controls(shot: Shot, grid: Grid, point: np.ndarray, after: float) -> float:
 def _cross(
     shot: Shot, t: float, until: float, h: float, end: float, outcome: np.ndarray, at: int
 ) -> tuple[float, float]:
-    """Integrate where all inputs are smooth, up to a switch. Returns the time and the next step.
-
-    That is zero on failure. Steps grow slowly and stay short, because a search would find and use
-    any long step whose error estimate vanishes by chance.
-    """
+    """Integrate smooth inputs up to a switch. Returns the time, and the next step or zero."""
     system = shot.system
     if not _begin(shot, t):
         return t, 0.0
@@ -163,11 +160,11 @@ def _cross(
                 h, switched = step / 2, False
                 continue
             if switched and (1 - share) * step > near:
+                if share == 0:  # a step may be too short to move a state past its rounding
+                    near = min(3 * near, 1e-6 * end)
                 aim, switched = share * step + near / 2, False
                 aim = aim / 2 if shot.paths and before == 0 and aim > 10 * near else aim
                 continue
-            if aimed and step <= near and not switched:  # too short to move a state past rounding
-                near *= 10
         # A step across a switch that falls on a corner has the old modes with the new inputs.
         noted = shot.paths > 0 and not (aimed and step <= near)
         if noted and before == 0:
@@ -181,6 +178,7 @@ def _cross(
 
 
 def _next_step(shot: Shot, h: float, step: float, error: float) -> float:
+    """Steps grow slowly, as a search would use a long one whose error vanishes by chance."""
     if not error < 1e5:
         return step / 10
     factor = 0.9 * (error + 1e-30) ** (-0.25 if shot.stiff else -0.2)
@@ -206,6 +204,14 @@ def _begin(shot: Shot, t: float) -> bool:
             call(system.rates, t, system.y, system.arguments, system.stages[0])
             return True
     return False
+
+
+def _state_switched(shot: Shot) -> bool:
+    """Whether the last step ended with a switch on the states."""
+    switched = False
+    for k in range(len(shot.modes)):
+        switched = switched or (shot.on_states[k] and abs(shot.verdict[2 + k] - shot.modes[k]) > 0)
+    return switched
 
 
 def _read_modes(shot: Shot, t: float) -> bool:

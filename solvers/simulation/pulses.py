@@ -60,10 +60,11 @@ class Pulses:
         self._turns = Turns(inputs, tables)
         self._steps: list[tuple[_Span, ca.SX]] = []  # each with a size that it has in any case
         self._kinks: list[_Span] = []
+        self.corners: list[ca.SX] = []  # each is zero at a kink that is not a table's
         function = ca.Function("sharp", [inputs], [ca.densify(expressions)], {"cse": True})
         self._inputs, self.later = inputs, (later := ca.SX.sym("later", inputs.numel()))
         self._narrow: list[tuple[_Span, ca.SX]] = []  # steps that may be brief in any variable
-        self._corners: dict[frozenset, list[_Span]] = defaultdict(list)  # by the symbols in them
+        self._straight: dict[frozenset, list[_Span]] = defaultdict(list)  # by the symbols in them
         if not _SHARP.isdisjoint(operations(function)):
             replay(
                 function,
@@ -71,11 +72,12 @@ class Pulses:
                 lambda value: _Span((ca.SX(value),), tabled=value == MARK),
                 self._apply,
             )
+        self.corners = ca.vertsplit(ca.substitute(column(self.corners), later, inputs))
         spans = [span for span, _ in self._steps] + self._kinks
         rows = [*zip(*(span.ends for span in spans), strict=True), [s for _, s in self._steps]]
         self._evaluate = Evaluator(column([inputs, later]), column([column(row) for row in rows]))
         # It takes three straight corners along one variable to make a pulse.
-        self._chains = [gaps for gaps in self._corners.values() if len(gaps) > 2]
+        self._chains = [gaps for gaps in self._straight.values() if len(gaps) > 2]
         gaps = column([gap.ends[0] for chain in self._chains for gap in chain])
         self._gaps = Evaluator(inputs, ca.substitute(gaps, later, inputs))
 
@@ -160,9 +162,10 @@ class Pulses:
                 self._narrow.append((_enclose(ca.OP_ATAN, operands), ca.SX(2)))
         elif operation in _KINKS:
             gap = operands[0] if len(operands) == 1 else _enclose(ca.OP_SUB, operands)
+            self.corners.append(gap.ends[0])
             self._kinks += [gap] * (gap.tight and not gap.linear)
             if operation == ca.OP_FABS and gap.linear:
-                self._corners[frozenset(map(str, ca.symvar(gap.ends[0])))].append(gap)
+                self._straight[frozenset(map(str, ca.symvar(gap.ends[0])))].append(gap)
             self._steps += [(found, ca.fabs(constant))] * (not constant.is_zero())
         return found
 

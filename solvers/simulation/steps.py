@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import reduce
 
 import casadi as ca
+import numpy as np
 
 from ..dae.dynamics import Dynamics
 from ..dae.graphs import clip_roots
@@ -21,7 +22,8 @@ class StepWatch:
     """Of a step from the `inputs` of an integrator's switches to those `later`, with modes held.
 
     `errors` are symbols for how far off the inputs may be. Over the step, the `integrands` come
-    to the `integrals`. `readings` are the modes that go with the step's end.
+    to the `integrals`. `readings` are the modes that go with the step's end, and each of
+    the `corners` is zero at a time where the equations have one.
     """
 
     def __init__(self, integrator: Integrator) -> None:
@@ -32,6 +34,7 @@ class StepWatch:
         pulses = integrator.watch_pulses(ca.fabs(functions))
         self.later = pulses.later
         self._pulses = [pulses.hidden(time), *self._peaks_of_tables(dynamics)]
+        self.corners = _corners_in_time(dynamics, pulses.corners)
         self._first = first = clip_roots(self.inputs, functions)[0]
         self._last = ca.substitute(first, self.inputs, self.later)
         self._noise = ca.mtimes(ca.fabs(ca.jacobian(first, self.inputs)), self.errors)
@@ -59,9 +62,13 @@ class StepWatch:
     def verdict(self) -> ca.SX:
         """Two expressions: the share of the step at its first switch, and whether to halve it.
 
-        The share is infinite if there is no switch.
+        A corner in time counts as a switch. The share is infinite if there is none.
         """
         shares, doubts = [ca.SX(math.inf)], self._pulses[:]
+        before, after = self.corners, ca.substitute(self.corners, self.inputs, self.later)
+        clear = ca.fabs(before) > ca.mtimes(ca.fabs(ca.jacobian(before, self.inputs)), self.errors)
+        passed = ca.logic_and(clear, before * after < 0)
+        shares += ca.vertsplit(ca.if_else(passed, before / (before - after), math.inf))
         for k, mode in enumerate(ca.vertsplit(self.switches.modes)):
             reading, values = self.readings[k], [self._first[k], self._means[k], self._last[k]]
             margins = [[mode * value for value in values]]
@@ -87,6 +94,19 @@ class StepWatch:
             on = ca.logic_and(alone, ca.fabs(self._first[k] - level) <= self._noise[k])
             modes[k] = ca.if_else(on, level if switches.whole[k] else switches.at_zero[k], modes[k])
         return modes
+
+
+def _corners_in_time(dynamics: Dynamics, others: list[ca.SX]) -> ca.SX:
+    """What moves straight through zero at a corner in time: of the tables, and among `others`.
+
+    An error estimate is unreliable across a corner, and a search would make use of that.
+    """
+    time, moved = dynamics.point[dynamics.t], dynamics.point[: dynamics.u.stop]
+    pairs = [(each, np.zeros(1)) for each in others]
+    for use in dynamics.lookups:
+        pairs += zip(ca.vertsplit(use.arguments), use.table.axes, strict=True)
+    timed = [(x, at) for x, at in pairs if ca.depends_on(x, time) and not ca.depends_on(x, moved)]
+    return column([x - ca.DM(at) for x, at in timed if ca.hessian(x, time)[0].is_zero()])
 
 
 def _parabola(first: ca.SX, mean: ca.SX, last: ca.SX) -> tuple[ca.SX, ca.SX]:

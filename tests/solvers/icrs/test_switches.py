@@ -78,7 +78,7 @@ DOSES = {
     "hat": (lambda t: 1e3 * hat((t - 20.05) / 1e-3), 1),
     "logistic": (lambda t: logistic(10 * (t - 40)) - logistic(10 * (t - 40.2)), 0.2),
 }
-# Corners are left to error control, whose estimate across one is too low.
+# Corners in a state are left to error control, whose estimate across one is too low.
 KINKED = ("hat", "table")
 
 
@@ -92,7 +92,7 @@ def test_a_short_dose_is_given_in_full(name, clock):
     m.ode(m.age, lambda m, t: 1)
     m.ode(m.x, lambda m, t: m.gain * dose((m.time if clock == "time" else m.age)[t]))
     assert search(
-        most(m, 48), 200, tolerance=1e-8 if name in KINKED else 1e-6
+        most(m, 48), 200, tolerance=1e-8 if name in KINKED and clock == "state" else 1e-6
     ).objective == pytest.approx(area, rel=1e-4)
 
 
