@@ -82,6 +82,8 @@ class March:
                 return explain_stop(self.dynamics, piece[0], edges[1] - edges[0], str(flag))
             verdict = Verdict(parts=8) if flag else Verdict(keep=True)
             if events and not flag:
+                # The algebraics have jumped with the modes, and another try must not undo that.
+                self.state = piece[0, : len(self.sizes)]
                 verdict = events.judge(piece, self.sizes)
             if verdict.keep:
                 self._keep(piece, edges[1])

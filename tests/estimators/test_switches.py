@@ -85,6 +85,22 @@ def test_a_fit_finds_a_switch_with_the_errors_of_the_closed_form(m, exact, truth
     assert list(result.errors.values()) == pytest.approx(np.sqrt(covariance.diagonal()), rel=1e-4)
 
 
+def test_a_switch_that_another_sets_off_moves_with_it():
+    m = ocp.Process()
+    m.x, m.q, m.c = ocp.State(initial=0), ocp.Algebraic(guess=1), ocp.Parameter(2)
+    m.law = pyo.Constraint(m.t, rule=lambda m, t: m.q[t] ** 3 + m.q[t] == when(m.x[t] < m.c, 2, 10))
+    m.ode(m.x, lambda m, t: m.q[t] + when(m.q[t] > 1.5, 3, 0))
+
+    def exact(t, c):
+        return t + 4 * np.maximum(t - c, 0)
+
+    data = noisy(exact(TIMES, 3.2))
+    values, covariance = optimize.curve_fit(exact, TIMES, data, [3.2])
+    result = ocp.fit(m, pd.DataFrame({"time": TIMES, "x": data}), ["c"])
+    assert result.values["c"] == pytest.approx(values[0], rel=1e-6)
+    assert result.errors["c"] == pytest.approx(math.sqrt(covariance[0, 0]), rel=1e-4)
+
+
 def test_switches_whose_guesses_coincide_are_told_apart():
     m = process(
         lambda m, t, x: when(t < 5, 1, 0) + when(t < m.a, 2, 0) + when(t < m.b, -4, 0), a=5, b=5

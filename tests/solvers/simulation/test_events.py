@@ -139,6 +139,17 @@ def test_an_algebraic_jumps_with_its_condition():
     assert run.sample("q", [0.999, 1.001]) == pytest.approx([1, 2], rel=1e-7)
 
 
+@pytest.mark.parametrize("early", [lambda t, x: x < 0.93, lambda t, x: t < 0.93], ids=["x", "t"])
+def test_the_jump_of_an_algebraic_sets_off_another_switch(early):
+    m = ocp.Process()
+    m.x, m.q = ocp.State(initial=0), ocp.Algebraic(guess=1)
+    m.law = pyo.Constraint(
+        m.t, rule=lambda m, t: m.q[t] ** 3 + m.q[t] == when(early(m.time[t], m.x[t]), 2, 10)
+    )
+    m.ode(m.x, lambda m, t: m.q[t] + when(m.q[t] > 1.5, 3, 0))
+    assert ocp.simulate(m, 2).sample("x", 2) == pytest.approx(0.93 + 5 * 1.07, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("rate", "time"),
     [(lambda t, x: when(x < 2, 1, -3), 2), (lambda t, x: when(x > 5 - t, -4, 1.5), 2)],
