@@ -158,9 +158,23 @@ def test_a_branch_may_be_undefined_where_it_is_not_taken():
 
 
 def test_trials_that_chatter_fail_and_the_rest_are_searched():
-    solution = search(most(process(lambda t, x, u: when(x < 2, u, -3), guess=0.9), 6, intervals=1))
+    m = process(lambda t, x, u: when(x < 2, u, -3), guess=0.9)
+    problem = ocp.OptimalControl(m, 6, intervals=1)
+    problem.miss = ocp.FinalCost(lambda m, t: (m.x[t] - 1.9) ** 2)
+    solution = search(problem)
     assert solution.statistics["failed_evaluations"] > 0
-    assert solution.objective == pytest.approx(2, rel=1e-3)
+    assert solution.sample("u", 0) == pytest.approx(1.9 / 6, rel=1e-4)
+
+
+def test_trials_that_switch_ever_faster_fail_too():
+    # The swings shorten without end, and only a push of more than one holds the mass on one side.
+    m = ocp.Process()
+    m.x, m.v, m.u = ocp.State(initial=0.01), ocp.State(initial=0), ocp.Control(bounds=(0, 2))
+    m.ode(m.x, lambda m, t: m.v[t])
+    m.ode(m.v, lambda m, t: m.u[t] + when(m.x[t] > 0, -1, 1) - 10 * m.v[t])
+    solution = search(most(m, 20, intervals=1), 300)
+    assert solution.statistics["failed_evaluations"] > 0
+    assert solution.objective == pytest.approx(2, rel=1e-5)
 
 
 def test_a_search_in_which_every_trial_chatters_names_the_switch():
@@ -195,3 +209,14 @@ def test_a_root_of_a_truly_negative_number_fails_its_trial():
         lambda u: (1 - (1 - 2 * u) ** 1.5) / (1.5 * u) + 2.6 * u, bounds=(0, 0.5)
     )
     assert search(problem).objective == pytest.approx(best.fun, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["square", "gauss"])
+def test_a_model_that_cannot_be_compiled_gets_its_dose_too(name, monkeypatch):
+    monkeypatch.setattr("pyomo_ocp.solvers.icrs.machine.MOST_OPERATIONS", 1)
+    dose, area = DOSES[name]
+    problem = most(process(lambda t, x, u: u, guess=1), 48, intervals=1)
+    problem.dose = ocp.IntegralCost(lambda m, t: dose(m.time[t]))
+    solution = ocp.solve(problem, ocp.ICRS(0, evaluations=10))
+    assert not solution.statistics["compiled"]
+    assert solution.objective == pytest.approx(48 + area, rel=1e-4)
