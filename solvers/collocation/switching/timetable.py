@@ -44,7 +44,9 @@ class Timetable(Transcription):
         time = problem.dynamics.point[problem.dynamics.t]
         return not problem.horizon.free and ca.depends_on(written, time)
 
-    def held(self, expressions: ca.SX) -> ca.SX:
+    def held(self, expressions: ca.SX, over: str = "path") -> ca.SX:
+        if over in ("samples", "final"):  # these count at one instant, as they are written
+            return expressions
         return ca.substitute(self.problem.integrator.switches.held(expressions), *self._others)
 
     def values(self, mesh: Mesh, signals: np.ndarray, constants: np.ndarray) -> np.ndarray:

@@ -45,6 +45,14 @@ def test_a_switch_at_a_sample_is_exact(early, method):
         assert plan(mpc, 0.3 * k) == pytest.approx(best(added, 0.3), abs=1e-5)
 
 
+@pytest.mark.parametrize(("late", "first"), [(lambda t: t >= 0.9, 0), (lambda t: t > 0.9, 1)])
+def test_a_cost_at_an_instant_counts_as_it_is_written(late, first):
+    written = problem(lambda m, t, x, u: u + when(late(t), 0, 1e-12), horizon=0.3)
+    written.bonus = ocp.FinalCost(lambda m, t: when(late(m.time[t]), -m.x[t], 0))
+    found = plan(ocp.MPC(written, 0.3), 0.1 * 6)
+    assert found == pytest.approx([(0.6 + 0.15 * (1 - first)) / 1.09], abs=1e-6)
+
+
 def test_an_algebraic_and_its_prediction_jump_at_a_sample():
     m = ocp.Process()
     m.x, m.q, m.u = ocp.State(initial=0), ocp.Algebraic(), ocp.Control(bounds=(-5, 5))
