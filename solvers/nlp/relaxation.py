@@ -28,6 +28,8 @@ _BAND = 5e-4
 _WIDE = 1e-2
 # Equalities are dependent if the decisions move some combination of them by less than this.
 _DEPENDENT = 1e-3
+# A start that converges within so many iterations met no dependence that matters.
+_QUICK = 50
 
 
 class Relaxation:
@@ -64,7 +66,8 @@ class Relaxation:
         exact = near = None
         if not implied.size:
             exact = self._tighten()
-            if distance < _WIDE or exact.status in ("time_limit", "invalid_number"):
+            quick = exact.converged and exact.iterations < _QUICK
+            if quick or distance < _WIDE or exact.status in ("time_limit", "invalid_number"):
                 return exact
             if not self._implied(rows, exact.decisions)[0].size:
                 return exact
@@ -165,13 +168,26 @@ class Relaxation:
 
 def dependent_rows(rows: np.ndarray, others: sparse.csr_array) -> np.ndarray:
     """Which `rows` to leave out, so that the rest and the `others` are independent."""
-    count, size = others.shape
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    given = np.pad((rows / np.where(lengths > 0, lengths, 1.0)).T, ((0, count), (0, 0)))
-    # Projecting on the others' null space stays accurate where a plant is unstable.
-    blocks = [[sparse.eye_array(size), others.T], [others, -1e-14 * sparse.eye_array(count)]]
-    projected = splu(sparse.block_array(blocks, format="csc")).solve(given)[:size]
+    projected = _project(rows / np.where(lengths > 0, lengths, 1.0), others)
     values, combinations = np.linalg.svd(projected, full_matrices=False)[1:]
     # A change that is spread over all nodes has a length that grows with the root of their number.
-    null = combinations[values * np.sqrt(size) < _DEPENDENT]
+    null = combinations[values * np.sqrt(rows.shape[1]) < _DEPENDENT]
     return linalg.qr(null, pivoting=True)[2][: len(null)] if null.size else np.empty(0, dtype=int)
+
+
+def _project(rows: np.ndarray, others: sparse.csr_array) -> np.ndarray:
+    """The part of each row, as a column, that lies in the null space of the `others`.
+
+    Unlike sensitivities by elimination, this stays accurate where a plant is unstable.
+    """
+    count, columns = others.shape[0], sparse.csc_array(others)
+    # A column such as a free horizon's would fill the factors, so each gives a direction apart.
+    dense = np.diff(columns.indptr) > 10 * np.sqrt(count)
+    thin, size = columns[:, ~dense], int(np.sum(~dense))
+    blocks = [[sparse.eye_array(size), thin.T], [thin, -1e-14 * sparse.eye_array(count)]]
+    given = linalg.block_diag(rows[:, ~dense].T, -columns[:, dense].toarray())
+    found = splu(sparse.block_array(blocks, format="csc")).solve(given)[:size]
+    directions = np.linalg.qr(np.vstack([found[:, len(rows) :], np.eye(dense.sum())]))[0]
+    along = directions.T @ np.vstack([rows[:, ~dense].T, rows[:, dense].T])
+    return np.vstack([found[:, : len(rows)], along])
