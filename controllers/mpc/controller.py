@@ -15,7 +15,14 @@ from ...solvers.methods import Collocation
 from ...solvers.problem.guess import with_guess
 from ...solvers.problem.method import Can, Method, require
 from ...solvers.problem.ocp import ContinuousOcp
-from ...solvers.problem.planning import Plan, Planner, Receding, StepError, StepParameters
+from ...solvers.problem.planning import (
+    Plan,
+    Planner,
+    Receding,
+    StepError,
+    StepParameters,
+    plan_in_time,
+)
 from ...solvers.problem.reading import translate
 from ...timeseries import signals
 from ...timeseries.bounds import Bounds
@@ -204,7 +211,7 @@ class MPC(SafeController):
             self._planner = planner = self._planner or self.method.planner(self._receding, step)
             last = planner.last
             try:
-                plan = planner.plan(step)
+                plan = plan_in_time(planner, step, self.method.time_limit)
             finally:
                 self._solved_at = self._solved_at if planner.last is last else t
         if self._in_step or plan.points is None:

@@ -31,6 +31,7 @@ class Method:
 
     can = Can(0)
     seed: int | None = None
+    time_limit: float | None = None
 
     @property
     def title(self) -> str:

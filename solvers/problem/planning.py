@@ -1,6 +1,7 @@
 """One step of a controller: the numbers that describe it, and the plan that answers it."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import numpy as np
 from ...formulations.mesh import Mesh
 from ...timeseries import curves
 from ...timeseries.trajectory import Trajectory
+from .. import progress
 from ..simulation.runs import Run, SimulationInputs, to_trajectory
 from .ocp import ContinuousOcp
 
@@ -91,6 +93,17 @@ class Planner:
     def plan(self, step: StepParameters) -> Plan:
         """The best inputs. Raises `StepError` if there are none in time."""
         raise NotImplementedError
+
+
+def plan_in_time(planner: Planner, step: StepParameters, limit: float | None) -> Plan:
+    """A planner's plan. Its simulations too stop after `limit` seconds, with a `StepError`."""
+    if not limit:
+        return planner.plan(step)
+    try:
+        with progress.deadline(time.perf_counter() + limit):
+            return planner.plan(step)
+    except progress.OutOfTimeError:
+        raise too_late(limit) from None
 
 
 def too_late(limit: float | None) -> StepError:

@@ -105,11 +105,25 @@ def test_a_check_that_is_cut_short_verifies_nothing(make, clock):
     assert solution.objective == pytest.approx(whole.objective)
 
 
-def test_a_search_that_is_not_compiled_says_that_it_had_no_time(clock, monkeypatch):
+@pytest.fixture
+def uncompiled(monkeypatch):
     def refuse(function):
         raise machine.CompileError("it is too large")
 
     monkeypatch.setattr(machine, "compile_model", refuse)
+
+
+@pytest.mark.parametrize("kind", [ocp.Collocation, ocp.ICRS])
+def test_a_controller_does_not_simulate_past_its_limit(kind, clock, uncompiled):
+    mpc = ocp.MPC(van_der_pol.problem(), 0.5, kind(time_limit=4.5), on_failure="plan")
+    mpc.step(0, {"x1": 0, "x2": 1})
+    mpc.reset()
+    clock.now = 0.0
+    mpc.step(0, {"x1": 0, "x2": 1})
+    assert clock.now <= 6 and mpc.steps[-1].status == "time_limit"
+
+
+def test_a_search_that_is_not_compiled_says_that_it_had_no_time(clock, uncompiled):
     with pytest.raises(ocp.SolveError, match="time_limit passed before any point"):
         ocp.solve(long_record(), ocp.ICRS(0, time_limit=100))
     assert clock.now <= 110
