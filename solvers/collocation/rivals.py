@@ -83,24 +83,28 @@ class Contest:
         Raises the first start's `SolveError` if there is none.
         """
         first, sign = self.entries[0], self.problem.sign
-        ranked = sorted(self.entries, key=lambda entry: entry.cost + entry.error)
-        ahead = [each for each in ranked[: ranked.index(first)] if each.cost < first.cost]
-        found: list[Solution] = []
-        for entry in [*ahead[:_MOST_REFINED], first]:
+        better = [each for each in self.entries if each.cost < first.cost]
+        better = sorted(better, key=lambda each: each.cost)[:_MOST_REFINED]
+        found, failure = list[Solution](), None
+        # The surest goes first, in case the time runs out.
+        for entry in sorted([first, *better], key=lambda each: each.cost + each.error):
             best = min((sign * s.objective for s in found if s.verified), default=math.inf)
-            if entry.cost - (_MARGIN if entry is first else 0) * entry.error > best:
+            if entry is first and entry.cost - _MARGIN * entry.error > best:
+                continue
+            if entry is not first and entry.cost + entry.slack > min(best, first.cost):
                 continue
             entry.error = math.inf
             try:
                 found.append(solution := finish(entry.optimum))
-            except SolveError:
-                if entry is first and not found:
-                    raise
+            except SolveError as error:
+                failure = error if entry is first else failure
                 continue
             if solution.check.passed:
                 entry.cost, entry.error = sign * solution.objective, 0.0
             if solution.status in STOPPED:
                 break
+        if failure and not found:
+            raise failure
         solution = best_of(found, sign)
         if found[-1].status == "interrupted":
             solution = replace(solution, status="interrupted")
