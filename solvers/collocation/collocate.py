@@ -16,6 +16,7 @@ from .. import progress
 from ..dae.graphs import never_negative
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import NEAR, SCALED
+from ..nlp.relaxation import DEPENDENT
 from ..problem.check import Check, failed_check, verify
 from ..problem.forms import without_interior
 from ..problem.ocp import ContinuousOcp
@@ -34,6 +35,8 @@ from .transcription import Transcription
 
 _MOST_ROUNDS = 12
 _MOST_UNWINDINGS = 2
+# Equalities whose dependence is below this are implied, whatever the mesh.
+_ROUNDING = 1e-7
 _REPORTED = ("iterations", "evaluations", "status")  # of each solve, in the history
 # A zigzag below this share of a control's range is left as it is.
 _CALM = 1e-3
@@ -52,7 +55,7 @@ class Collocator:
         if not method.elements:
             self.mesh = around_pulses(problem, self.mesh)
         self.history: list[dict[str, Any]] = []
-        self.start = ""
+        self.start, self.threshold = "", DEPENDENT
         self.multistart = Multistart(problem, self.scaler, self._attempt, method, self.history)
         self.positive: np.ndarray | None = None
         self.least: Scales | None = None
@@ -89,6 +92,7 @@ class Collocator:
         self.latest, self.start, self.least, self.checked = optimum[:2], optimum.start, None, None
         try:
             iterate, scales = self._settle(optimum.iterate, optimum.scales)
+            iterate = self._confirm_implied(iterate, scales)
             if iterate.mesh.controls != self.mesh.controls:
                 iterate = self._without_steps(iterate, scales)
             if self.method.elements:
@@ -96,6 +100,20 @@ class Collocator:
             return self._refine(iterate, scales)
         except (progress.OutOfTimeError, KeyboardInterrupt) as stop:
             return self._partial(stop)
+
+    def _confirm_implied(self, iterate: Iterate, scales: Scales) -> Iterate:
+        """Put back the equalities that were taken as implied, but are only hard to reach.
+
+        What the decisions can do to an implied one is the mesh's error, and shrinks with that.
+        """
+        while (dependence := iterate.result.dependence) > _ROUNDING:
+            finer = self._attempt(iterate.mesh.split(2), iterate.answer.run, scales, warm=True)
+            self.latest = iterate, scales
+            if not finer.result.converged or 0 < finer.result.dependence < 0.7 * dependence:
+                break
+            self.threshold = dependence / 10
+            iterate = self._continue(iterate.mesh, iterate, scales)
+        return iterate
 
     def _without_steps(self, steps: Iterate, scales: Scales) -> Iterate:
         """Go over to the controls' own form, if that was asked for or does no worse."""
@@ -206,7 +224,7 @@ class Collocator:
         with progress.deadline(self._after(progress.WORKING)):
             if self.latest:
                 progress.check_time()
-            (iterate,) = solve_linked([segment], [], options)
+            (iterate,) = solve_linked([segment], [], options, self.threshold)
         step = {"elements": iterate.mesh.elements, "objective": iterate.answer.objective}
         step |= {name: getattr(iterate.result, name) for name in _REPORTED}
         self.history.append(step | {"seconds": time.perf_counter() - self.began})

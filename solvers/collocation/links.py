@@ -14,7 +14,7 @@ import numpy as np
 from ...formulations.terms import Constraint
 from ..dae.corners import solve_nlp
 from ..nlp.assembly import Nlp
-from ..nlp.relaxation import Relaxation
+from ..nlp.relaxation import DEPENDENT, Relaxation
 from ..problem.forms import without_interior
 from .segment import Iterate, Segment
 
@@ -36,11 +36,17 @@ class Link:
 
 
 def solve_linked(
-    segments: Sequence[Segment], links: Sequence[Link], options: Mapping[str, Any]
+    segments: Sequence[Segment],
+    links: Sequence[Link],
+    options: Mapping[str, Any],
+    threshold: float = DEPENDENT,
 ) -> list[Iterate]:
-    """What IPOPT, under `options`, finds for each of the segments of one nonlinear program."""
+    """What IPOPT, under `options`, finds for each of the segments of one nonlinear program.
+
+    The `threshold` is that of `Relaxation`.
+    """
     nlp, options = assemble(segments, links), {"bound_relax_factor": 0.0} | dict(options)
-    result = Relaxation(nlp, options, solve_nlp).solve(*_degenerate_rows(segments))
+    result = Relaxation(nlp, options, solve_nlp, threshold).solve(*_degenerate_rows(segments))
     return [segment.read(result) for segment in segments]
 
 

@@ -53,6 +53,8 @@ class Result:
     bound_multipliers: np.ndarray
     # The derivative of the Lagrangian by each quantity.
     gradient: np.ndarray
+    # If equalities were left out as implied, the most that the decisions can still move them.
+    dependence: float = 0.0
 
     @property
     def converged(self) -> bool:

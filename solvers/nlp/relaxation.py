@@ -27,16 +27,25 @@ _BAND = 5e-4
 # While it is not known which equalities are implied, all may be off by this much.
 _WIDE = 1e-2
 # Equalities are dependent if the decisions move some combination of them by less than this.
-_DEPENDENT = 1e-3
+DEPENDENT = 1e-3
 # A start that converges within so many iterations met no dependence that matters.
 _QUICK = 50
 
 
 class Relaxation:
-    """Solves a program by calls of `solve(program, options, functions)`."""
+    """Solves a program by calls of `solve(program, options, functions)`.
 
-    def __init__(self, nlp: Nlp, options: Mapping[str, Any], solve: Callable[..., Result]) -> None:
-        self.nlp, self.options, self._solve = nlp, options, solve
+    Equalities count as implied if the decisions move them by less than the `threshold`.
+    """
+
+    def __init__(
+        self,
+        nlp: Nlp,
+        options: Mapping[str, Any],
+        solve: Callable[..., Result],
+        threshold: float = DEPENDENT,
+    ) -> None:
+        self.nlp, self.options, self._solve, self.threshold = nlp, options, solve, threshold
         self.results: list[Result] = []
         self._pinched = np.empty(0, dtype=int)
 
@@ -62,7 +71,7 @@ class Relaxation:
         On a mesh, what the equations conserve drifts a little. Held to all the equalities, IPOPT
         would spend the controls on undoing that drift.
         """
-        implied, distance = self._implied(rows, self.nlp.variables.start)
+        implied, _, distance = self._implied(rows, self.nlp.variables.start)
         exact = near = None
         if not implied.size:
             exact = self._tighten()
@@ -80,7 +89,8 @@ class Relaxation:
         found = self._tighten(dict.fromkeys(implied.tolist(), _BAND), near)
         # One that leans on its band was not implied after all.
         if found.converged and self._excess(found.rows, implied) < 0.9 * _BAND:
-            return found
+            dependence = self._implied(rows, found.decisions)[1] if implied.size else 0.0
+            return replace(found, dependence=dependence)
         return exact or self._tighten()
 
     def _tighten(self, bands: Mapping[int, float] = {}, near: Result | None = None) -> Result:
@@ -153,27 +163,37 @@ class Relaxation:
         table = self.nlp.constraints
         return np.maximum(table.lower - values, values - table.upper) / table.scale
 
-    def _implied(self, rows: np.ndarray, decisions: np.ndarray) -> tuple[np.ndarray, float]:
-        """Those of some equalities that the rest imply at a point, and how far all are from met."""
+    def _implied(self, rows: np.ndarray, decisions: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The `dependent_rows` among some equalities at a point, and how far all are from met."""
         variables, table = self.nlp.variables, self.nlp.constraints
         values, jacobian = self.functions["jac_g"](decisions / variables.scale, self.nlp.offsets)
         distance = self._excess(np.append(0.0, values.full()) * table.scale, rows)
         jacobian = sparse.csr_array(jacobian.sparse())[:, variables.lower < variables.upper]
         if not np.isfinite(jacobian.data).all():
-            return rows[:0], distance
+            return rows[:0], 0.0, distance
         equal = np.flatnonzero(table.lower == table.upper)
         others = np.setdiff1d(equal, np.append(rows, self._pinched))
-        return rows[dependent_rows(jacobian[rows - 1].toarray(), jacobian[others - 1])], distance
+        own = jacobian[rows - 1].toarray()
+        implied, dependence = dependent_rows(own, jacobian[others - 1], self.threshold)
+        return rows[implied], dependence, distance
 
 
-def dependent_rows(rows: np.ndarray, others: sparse.csr_array) -> np.ndarray:
-    """Which `rows` to leave out, so that the rest and the `others` are independent."""
+def dependent_rows(
+    rows: np.ndarray, others: sparse.csr_array, threshold: float = DEPENDENT
+) -> tuple[np.ndarray, float]:
+    """Which `rows` to leave out, so that the rest and the `others` are independent.
+
+    Also the largest singular value that was taken for zero.
+    """
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     projected = _project(rows / np.where(lengths > 0, lengths, 1.0), others)
     values, combinations = np.linalg.svd(projected, full_matrices=False)[1:]
     # A change that is spread over all nodes has a length that grows with the root of their number.
-    null = combinations[values * np.sqrt(rows.shape[1]) < _DEPENDENT]
-    return linalg.qr(null, pivoting=True)[2][: len(null)] if null.size else np.empty(0, dtype=int)
+    values *= np.sqrt(rows.shape[1])
+    null = combinations[values < threshold]
+    if not null.size:
+        return np.empty(0, dtype=int), 0.0
+    return linalg.qr(null, pivoting=True)[2][: len(null)], float(values[-len(null)])
 
 
 def _project(rows: np.ndarray, others: sparse.csr_array) -> np.ndarray:

@@ -123,6 +123,22 @@ def test_a_conserved_sum_must_still_be_met():
         ocp.solve(problem, ocp.Collocation(starts=1))
 
 
+@pytest.mark.parametrize("method", [None, ocp.Collocation(20, controls="linear")])
+@pytest.mark.parametrize("apart", [1e-3, 1e-4])
+def test_an_equality_that_is_only_nearly_implied_is_kept(method, apart):
+    rates, m = np.array([1, 1 + apart]), ocp.Process()
+    m.x, m.u = ocp.State([0, 1], initial=0), ocp.Control()
+    m.ode(m.x, lambda m, i, t: m.u[t] - rates[i] * m.x[i, t])
+    problem = ocp.OptimalControl(m, 1)
+    problem.effort = ocp.Tracking("u", 0)
+    problem.end = ocp.FinalConstraint(lambda m, t: [m.x[i, t] == 1 for i in (0, 1)])
+    sums = rates + rates[:, None]
+    gramian = -np.expm1(-sums) / sums
+    assert solved(problem, method).objective == pytest.approx(
+        np.linalg.inv(gramian).sum(), rel=1e-4
+    )
+
+
 def test_a_store_that_may_not_fill_and_drain_at_once():
     m = ocp.Process()
     m.level = ocp.State(initial=1, bounds=(0, 2))

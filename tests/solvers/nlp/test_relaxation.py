@@ -12,9 +12,9 @@ def test_a_row_that_the_others_imply_is_found(dense):
     others[:, size - dense :] = rng.normal(size=(count, dense))
     free = linalg.null_space(others)
     rows = rng.normal(size=(3, size))
-    assert not dependent_rows(rows, sparse.csr_array(others)).size
+    assert not dependent_rows(rows, sparse.csr_array(others))[0].size
     rows[2] = 0.1 * rows[0] + rng.normal(size=count) @ others
-    (found,) = dependent_rows(rows, sparse.csr_array(others))
+    (found,), _ = dependent_rows(rows, sparse.csr_array(others))
     assert np.linalg.matrix_rank(np.delete(rows, found, axis=0) @ free) == 2
     # This row moves only along the last column.
-    assert not dependent_rows(np.eye(size)[-1:], sparse.csr_array(others)).size
+    assert not dependent_rows(np.eye(size)[-1:], sparse.csr_array(others))[0].size
