@@ -88,6 +88,8 @@ class Stepper:
             "reltol": tolerance,
             "abstol": tolerance / 100,
             "max_num_steps": 20_000,
+            # CasADi's QR gives NaN where an entry's square underflows, as in the tail of a pulse.
+            "linear_solver": "csparse",
             "disable_internal_warnings": True,
             "show_eval_warnings": False,
         }

@@ -82,6 +82,15 @@ def test_a_dose_is_found_by_time_or_by_a_state_that_keeps_it(dose, clock, start)
     assert ocp.simulate(m, 48).sample("x", 48) == pytest.approx(2, abs=1e-6)
 
 
+@pytest.mark.parametrize("middle", [1.37, 2.2])
+def test_the_tail_of_a_pulse_in_a_state_may_underflow(middle):
+    def pulse(t, age, x):
+        return 1e4 * pyo.exp(-math.pi * (1e4 * (age - middle)) ** 2)
+
+    m = process(age=(0, lambda *_: 1), x=(0, pulse))
+    assert ocp.simulate(m, 3).sample("x", 3) == pytest.approx(1, rel=1e-6)
+
+
 def test_ten_thousand_corners_all_count():
     m = ocp.Process()
     m.x, m.d = ocp.State(initial=0), ocp.Disturbance(0)
