@@ -234,10 +234,10 @@ class Integrator:
     ) -> Run:
         """Cut up the pieces whose nodes are too few to describe them.
 
-        Unless `fully`, only those that may hide a pulse in time. The run began anew at `restarts`.
+        Unless `fully`, only those that may hide a pulse. The run began anew at `restarts`.
         """
         most, end = 50_000 + 10 * len(run.points), task.scenario.end
-        while run.points.size and (fully or (self._timed and self._pulses)):
+        while run.points.size and (fully or self._pulses.narrow or (self._timed and self._pulses)):
             cut = self._pulses.unresolved(run.with_modes)
             if fully:
                 cut |= self._unresolved(run, task.sizes)

@@ -84,6 +84,12 @@ class Pulses:
     def __bool__(self) -> bool:
         return bool(self._steps or self._kinks or self._chains or self._turns)
 
+    @property
+    def narrow(self) -> bool:
+        """Whether there may be a pulse with no tails to show it, in any variable."""
+        bends = any(gap.bends for gap in self._kinks)
+        return bool(self._narrow or self._chains or self._turns or bends)
+
     def unresolved(self, points: np.ndarray) -> np.ndarray:
         """Which pieces, given by their nodes, may hold more than those show."""
         found, count = self._turns.skipped(points), len(self._steps)

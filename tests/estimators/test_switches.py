@@ -176,6 +176,14 @@ def test_an_output_with_a_condition_on_a_state_is_fitted_and_shown_exactly():
     assert result.runs[0].sample("low", around) == pytest.approx([0, 1])
 
 
+def test_a_switch_that_moves_no_state_is_not_identifiable():
+    m = process(lambda m, t, x: -x / 4, initial=1, s=3.2)
+    m.y = pyo.Expression(m.t, rule=lambda m, t: when(m.time[t] < m.s, 1, 2) * m.x[t])
+    data = noisy(np.where(TIMES < 3.3, 1, 2) * np.exp(-TIMES / 4))
+    with pytest.warns(ocp.OcpWarning, match="say nothing of s"):
+        assert not ocp.fit(m, pd.DataFrame({"time": TIMES, "y": data}), ["s"]).identifiable
+
+
 def test_a_fit_runs_a_tank_down_to_empty():
     def level(t, k):
         return np.maximum(1 - k * t / 2, 0) ** 2

@@ -31,6 +31,22 @@ def test_a_named_expression_jumps_at_its_switch_within_a_sample():
     assert run.sample("flow", times) == pytest.approx(exact, rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    "dose",
+    [
+        lambda age: 1e4 * pyo.exp(-math.pi * (1e4 * (age - 1.37)) ** 2),
+        ocp.Lookup([0, 1.37, 1.3701, 1.3702, 9], [0, 0, 1e4, 0, 0]),
+    ],
+    ids=["pulse", "table"],
+)
+def test_a_plant_and_its_predictor_get_a_dose_that_a_state_sets_off(dose):
+    m = plant()
+    m.given = ocp.State(initial=0)
+    m.ode(m.given, lambda m, t: dose(m.x[t]))
+    run = ocp.closed_loop(m, steady_feed(), 3, ocp.Predictor(m))
+    assert [run.sample(name, 2.5) for name in ("given", "estimate.given")] == pytest.approx([1, 1])
+
+
 def test_a_violation_that_lasts_a_moment_is_seen_at_its_size():
     m = plant()
     m.q = ocp.Algebraic(bounds=(None, 4))
