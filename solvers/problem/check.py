@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -214,11 +215,28 @@ def _unstable(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) 
     inputs = problem.dynamics.with_delays(inputs, scenario.end)
     nudged = replace(scenario, inputs=inputs, start=start)
     other = problem.integrator.run(nudged, answer.edges, scales.sizes)
-    shared = answer.edges[answer.edges <= min(run.edges[-1], other.edges[-1])]
+    shared = answer.edges[answer.edges <= _parting(run, other)]
     if len(shared) < 2:
         return False
     apart = np.abs(run.at(shared, np.ones(1)) - other.at(shared, np.ones(1)))[..., x]
     return bool((apart / scales.spreads[x]).max() > THRESHOLD)
+
+
+def _parting(one: Run, other: Run) -> float:
+    """When the first of two runs ends, or takes a switch that the other does not.
+
+    A plan that only grazes a switch is fragile, and not unstable: a safer one exists.
+    """
+    end = min(one.edges[-1], other.edges[-1])
+    if not one.modes or not other.modes or not end > 0:
+        return end
+    sequences = []
+    for run, modes in ((one, one.modes), (other, other.modes)):
+        starts = _switch_times(run)[:-1]
+        rows = modes.values[np.searchsorted(run.edges, starts)]
+        sequences.append(zip(starts, map(np.ndarray.tobytes, rows), strict=True))
+    pairs = zip_longest(*sequences, fillvalue=(end, b""))
+    return next((min(a[0], b[0], end) for a, b in pairs if a[1] != b[1]), end)
 
 
 def _excess(values: np.ndarray, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Optimal control with conditions, against closed forms."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
@@ -8,6 +9,12 @@ import pytest
 from scipy.optimize import linprog, minimize_scalar
 
 import pyomo_ocp as ocp
+from pyomo_ocp.formulations.problem import read
+from pyomo_ocp.solvers.problem.answer import Answer, with_costs
+from pyomo_ocp.solvers.problem.check import verify
+from pyomo_ocp.solvers.problem.reading import translate
+from pyomo_ocp.solvers.problem.scaling import Scaler
+from pyomo_ocp.timeseries import curves
 
 when = pyo.Expr_if
 DEFAULT = ocp.Collocation()
@@ -297,3 +304,28 @@ def test_a_store_with_losses_both_ways_matches_the_linear_program():
     levels = np.hstack([0.9 * np.tri(24), -np.tri(24) / 0.9])
     limits = np.vstack([levels, -levels]), np.repeat([4, 0], 24)
     solved(problem, linprog(np.append(price, -price), *limits, bounds=(0, 1)).fun)
+
+
+def test_a_plan_that_just_misses_its_switch_is_not_excused_as_unstable():
+    # The drive stops a hair short of the belt, and the least nudge would change everything.
+    problem, edges = translate(read(boost())), np.linspace(0, 1, 21)
+
+    def stopping(speed):
+        drive = curves.steps(np.array([0, 0.5, 1]), np.array([speed, 0]))
+        return problem.simulation_inputs(1.0, [drive], np.empty(0), np.zeros(1))
+
+    claimed = replace(problem.integrator.explore(stopping(2 + 1e-8)), scenario=stopping(2 - 1e-8))
+    answer = with_costs(problem, Answer(claimed, edges, edges[-1:], [], []))
+    check = verify(problem, answer, Scaler(problem).of_answer(answer, None))[0]
+    assert (answer.objective, check.objective) == pytest.approx((2 - 3, 2 - 1))
+    assert not check.passed
+
+
+def test_an_unstable_plant_with_a_switch_is_still_checked_in_pieces():
+    # Riccati's equation gives 1 + √2, and the charge is only paid while the time is under 1.
+    m = ocp.Process()
+    m.x, m.u = ocp.State(initial=1), ocp.Control()
+    m.ode(m.x, lambda m, t: m.x[t] + m.u[t])
+    problem = effort(m, 50)
+    problem.error = ocp.IntegralCost(lambda m, t: m.x[t] ** 2 + when(m.time[t] < 1, 1, 0))
+    assert solved(problem, 2 + math.sqrt(2), rel=1e-4).check.restarted
