@@ -1,5 +1,6 @@
 """The rows that keep a segment's modes right: each switching function stays in its region."""
 
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from .schedule import Schedule
 
 # Within this share of the horizon of its crossing, a function may be past its bound.
 _APPROACH = 1e-3
+# So many changes to a schedule are tried one by one.
+FEW = 8
 
 
 class Margins(NamedTuple):
@@ -45,6 +48,7 @@ class Regions:
         sizes = np.maximum(gradients @ segment.scales.spreads, ranges)
         self._sizes = np.append(np.where(sizes > 0, sizes, 1.0), 1.0)
         self._rows: dict[int, np.ndarray] = {}
+        self._elements: dict[int, np.ndarray] = {}  # of each of those rows
         past, inside = (share * self._sizes for share in margins)
         for k in np.flatnonzero(conditions.movable).tolist():
             self._cross(k, past[k])
@@ -60,6 +64,31 @@ class Regions:
             found[k] = np.abs(result.row_multipliers[rows]) @ sizes[rows]
         return found > 1e-5 * gain
 
+    def contacts(self, result: Result, gain: float) -> list[np.ndarray]:
+        """For each place where a function presses on its bound, the modes if it passed there.
+
+        They have a row for each element, without the clock. The hardest pressed come first.
+        """
+        mesh, conditions, found = self.segment.mesh, self.conditions, []
+        for k in self._elements.keys() - {conditions.clock}:
+            multipliers = result.row_multipliers[self._rows[k]] * self._sizes[k] / gain
+            forces = np.bincount(self._elements[k], multipliers, mesh.elements)
+            touching = np.flatnonzero(np.abs(forces) > 1e-5 / mesh.elements)
+            apart = np.diff(touching) > 2
+            if conditions.on_controls[k] and mesh.fixed_knots is not None:
+                apart = np.diff(mesh.interval[touching]) > 0
+            for place in np.split(touching, 1 + np.flatnonzero(apart)) if touching.size else ():
+                found.append((-abs(forces[place].sum()), k, place, np.sign(forces[place].sum())))
+        return [self._passed(*each[1:]) for each in sorted(found, key=itemgetter(0))[:FEW]]
+
+    def _passed(self, k: int, place: np.ndarray, side: float) -> np.ndarray:
+        mesh, conditions, modes = self.segment.mesh, self.conditions, self._modes[:, :-1].copy()
+        within = slice(place[0], place[-1] + 1)
+        if conditions.on_controls[k] and mesh.fixed_knots is not None:
+            within = slice(*np.searchsorted(mesh.interval, mesh.interval[place[0]] + np.arange(2)))
+        modes[within, k] = side + (modes[within, k] if conditions.switches.whole[k] else 0)
+        return modes
+
     def _add(self, k: int, places: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         nlp, source = self.segment.nlp, self.segment.source
         rows = nlp.rows(lower, upper, self._sizes[k])
@@ -72,6 +101,8 @@ class Regions:
         """Function k is at its bound when its events happen."""
         times = [event.time for event in self.events if event.causes[:1] == (k,)]
         ending = np.searchsorted(self.segment.mesh.edges, times) - 1
+        # Where events have changed places, another may have set this mode already.
+        ending = ending[np.abs(self._modes[ending + 1, k] - self._modes[ending, k]) > 0]
         rising = self._modes[ending + 1, k] > self._modes[ending, k]
         level = self._bounds[rising.astype(int), ending, k] + np.where(rising, past, -past)
         self._add(k, self.segment.places[ending, -1], level, level)
@@ -90,6 +121,7 @@ class Regions:
         held = self._nodes(k, np.searchsorted(mesh.edges, times)) & np.isfinite(values)
         held &= (np.isfinite(lower) | np.isfinite(upper)) & (lower <= upper)
         self._rows[k] = self._add(k, self.segment.places[held], lower[held], upper[held])
+        self._elements[k] = np.nonzero(held)[0]
 
     def _end(self, modes: np.ndarray, point: np.ndarray, inside: float) -> None:
         """The functions of the final terms are in their regions at the end."""

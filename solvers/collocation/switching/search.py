@@ -13,6 +13,7 @@ import numpy as np
 
 from ....formulations.mesh import Mesh
 from ....timeseries import curves
+from ...dae.switches import Modes
 from ...functions import Evaluator, column, finite
 from ...nlp.assembly import Nlp
 from ...problem.check import mistimed, other_modes
@@ -22,7 +23,7 @@ from ...simulation.runs import Run
 from ..segment import Iterate, Segment
 from ..transcription import Transcription
 from .conditions import final_switches
-from .regions import Margins
+from .regions import FEW, Margins
 from .schedule import Schedule, read_schedule
 from .segment import SwitchedSegment, SwitchedTranscription
 
@@ -31,8 +32,6 @@ Solve = Callable[[Segment, bool, int | None], Iterate]
 
 _MOST_ROUNDS = 100
 _TRIAL = 150
-# So many events are tried one by one.
-_FEW = 8
 # Margins against a simulation's errors, of which the least that does is taken.
 _MARGINS = (1e-7, 2e-6, 4e-5)
 _RELAXED = Margins(_MARGINS[-1], -0.02)
@@ -196,7 +195,7 @@ class ModeSearch:
             further = _extrapolate(self.problem, before.iterate.answer.run, run)
             yield self._read(further), further
         if closed.size:
-            for each in [np.sort(closed).tolist(), *closed[:_FEW, None].tolist()]:
+            for each in [np.sort(closed).tolist(), *closed[:FEW, None].tolist()]:
                 yield schedule.passing(each), run
         if pressed:
             relaxed = self._try(schedule, run, most=_TRIAL, margins=_RELAXED).iterate
@@ -207,13 +206,25 @@ class ModeSearch:
                 run = self.problem.integrator.sketch(run.scenario)
                 if not run.failure:
                     yield self._read(run), run
+            yield from self._one_by_one(best)
         yield from ((each, best.iterate.answer.run) for each in self._one_knot_on(schedule))
+
+    def _one_by_one(self, best: _Found) -> Iterator[tuple[Schedule, Run]]:
+        """Passing in every place where a function presses may hide a gain in one of them."""
+        segment, answer = best.segment, best.iterate.answer
+        contacts = segment.regions.contacts(best.iterate.result, segment.gain)
+        for values in contacts if segment.modes and len(contacts) > 1 else ():
+            modes = Modes(segment.conditions.switches, values, np.full(len(values), -1))
+            run = replace(
+                answer.run, modes=modes.over(curves.locate(answer.edges, answer.run.edges))
+            )
+            yield replace(self._read(run), final=segment.schedule.final), run
 
     def _one_knot_on(self, schedule: Schedule) -> Iterator[Schedule]:
         """Controls follow a switch best where they have a knot, so each may be a local optimum."""
         knots, times, inexact = self.mesh.knots, schedule.times, self.source.conditions.inexact
         steered = [k for k, event in enumerate(schedule.events) if inexact[list(event.modes)].all()]
-        for k in steered if len(steered) <= _FEW and not self.stretches else ():
+        for k in steered if len(steered) <= FEW and not self.stretches else ():
             place = np.interp(times[k], knots, np.arange(len(knots)))
             for step in (-1, 1):
                 new = times.copy()

@@ -329,3 +329,14 @@ def test_an_unstable_plant_with_a_switch_is_still_checked_in_pieces():
     problem = effort(m, 50)
     problem.error = ocp.IntegralCost(lambda m, t: m.x[t] ** 2 + when(m.time[t] < 1, 1, 0))
     assert solved(problem, 2 + math.sqrt(2), rel=1e-4).check.restarted
+
+
+def test_a_control_passes_its_threshold_only_where_that_pays():
+    # Above 1 it pays a charge of 2. That is worth it where 3 is wanted, and not where 1.2 is.
+    m = driven(lambda t, x, u: u, bounds=(0, 5), guess=0)
+    m.wanted = ocp.Disturbance(ocp.Signal(range(6), [1.2, 1.2, 3, 1.2, 1.2, 1.2]))
+    problem = ocp.OptimalControl(m, horizon=6, intervals=6)
+    problem.cost = ocp.IntegralCost(
+        lambda m, t: (m.u[t] - m.wanted[t]) ** 2 + when(m.u[t] > 1, 2, 0)
+    )
+    solved(problem, 2 + 5 * 0.2**2, ocp.Collocation(starts=1))
