@@ -21,6 +21,21 @@ class Move:
     bounds: tuple[float, float] | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class SwitchRule:
+    """Once switched, an integer control stays for a `dwell` time; `count` limits its switches.
+
+    A first value other than the input in force is a switch. The last stretch may be cut short.
+    A rule of the `whole` stands in each phase that has the control, and runs on through them.
+    """
+
+    name: str
+    control: str
+    dwell: float = 0.0
+    count: int | None = None
+    whole: bool = False
+
+
 def move_pairs(values: Any, gaps: np.ndarray, before: Any) -> tuple[np.ndarray, ...]:
     """For each move: the value before it, the value after it, and the time that it has.
 

@@ -3,9 +3,9 @@
 import copy
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import Any, ClassVar, Self
 from weakref import WeakSet
 
 import pyomo.environ as pyo
@@ -27,34 +27,39 @@ _ATTACHED: WeakSet[Attachment] = WeakSet()
 _LOCK = threading.Lock()
 
 
-class OptimalControl:
-    """A process over a horizon. Attach costs and constraints as attributes.
+def read_horizon(horizon: Any, least: float = 1e-6) -> Horizon:
+    """The range of a horizon. One that may be zero gets the share `least` of its guess."""
+    if isinstance(horizon, tuple | list):
+        raise ModelError(f"The horizon is {horizon}. Give a number, or ocp.Free(lower, upper).")
+    if not isinstance(horizon, Free):
+        end = positive(horizon, "The horizon")
+        return Horizon(end, end, end)
+    lower, upper, guess = horizon.resolve("the horizon", (0.0, math.inf))
+    guess = guess or min(1.0, positive(min(upper, 1.0), "The upper bound of the horizon"))
+    # A horizon of zero length has no time scale to solve on.
+    return Horizon(lower or least * guess, upper, guess)
 
-    `horizon` is a number or `Free`. Given `intervals`, the controls change only at the ends of
-    that many equal intervals, whichever method solves the problem.
-    """
 
-    process: Process
-    horizon: float | Free
-    sense: Any
-    intervals: int | None
+def read_sign(sense: Any) -> int:
+    """One to minimise, and minus one to maximise."""
+    if sense in (pyo.minimize, "minimize"):
+        return 1
+    if sense in (pyo.maximize, "maximize"):
+        return -1
+    raise ModelError(f"The sense is {sense!r}. Give pyo.minimize or pyo.maximize.")
+
+
+class Problem:
+    """Holds blocks as attributes, beside some settings. Each setting has its own check."""
+
+    _settings: ClassVar[Mapping[str, Callable]]
     _attached: Mapping[str, Attachment] = MappingProxyType({})
 
-    def __init__(
-        self,
-        process: Process,
-        horizon: float | Free,
-        sense: Any = pyo.minimize,
-        *,
-        intervals: int | None = None,
-    ) -> None:
-        self.process, self.horizon, self.sense, self.intervals = process, horizon, sense, intervals
-
     def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, Block) and (name in _SETTINGS or hasattr(OptimalControl, name)):
-            raise ModelError(f"'{name}' is a reserved name in a problem. Choose another name.")
-        if name in _SETTINGS:
-            _SETTINGS[name](value)
+        if isinstance(value, Block):
+            self._require_unreserved(name)
+        if name in self._settings:
+            self._settings[name](value)
         elif not isinstance(value, Block):
             raise ModelError(
                 f"'{name}' is not a cost or constraint block. Attach one such as "
@@ -73,27 +78,60 @@ class OptimalControl:
 
     def __getstate__(self) -> dict:
         # Attachments mean nothing in another interpreter, so their outcome is sent.
-        return {k: v for k, v in vars(self).items() if k != "_attached"} | _as_attached(self)
+        return {k: v for k, v in vars(self).items() if k != "_attached"} | as_attached(self)
 
-    def __copy__(self) -> "OptimalControl":
+    def __copy__(self) -> Self:
         other = object.__new__(type(self))
         vars(other).update(vars(self))
         return other
 
-    def __deepcopy__(self, memo: dict) -> "OptimalControl":
+    def __deepcopy__(self, memo: dict) -> Self:
         other = memo[id(self)] = copy.copy(self)
         memo[id(self._attached)] = self._attached
         vars(other).update(copy.deepcopy(vars(self), memo))
         return other
 
-    def __repr__(self) -> str:
-        blocks = ", ".join(f"{name}: {type(b).__name__}" for name, b in self.blocks.items())
-        return f"OptimalControl(horizon={self.horizon}; {blocks or 'no blocks'})"
-
     @property
     def blocks(self) -> dict[str, Block]:
         """The attached blocks, by name."""
         return {name: value for name, value in vars(self).items() if isinstance(value, Block)}
+
+    def _require_unreserved(self, name: str) -> None:
+        if name in self._settings or hasattr(type(self), name):
+            raise ModelError(f"'{name}' is a reserved name in a problem. Choose another name.")
+
+
+class OptimalControl(Problem):
+    """A process over a horizon. Attach costs and constraints as attributes.
+
+    `horizon` is a number or `Free`. Given `intervals`, the controls change only at the ends of
+    that many equal intervals, whichever method solves the problem.
+    """
+
+    process: Process
+    horizon: float | Free
+    sense: Any
+    intervals: int | None
+    _settings: ClassVar[Mapping[str, Callable]] = {
+        "process": require_process,
+        "horizon": read_horizon,
+        "sense": read_sign,
+        "intervals": lambda count: optional(whole, count, "The number of intervals"),
+    }
+
+    def __init__(
+        self,
+        process: Process,
+        horizon: float | Free,
+        sense: Any = pyo.minimize,
+        *,
+        intervals: int | None = None,
+    ) -> None:
+        self.process, self.horizon, self.sense, self.intervals = process, horizon, sense, intervals
+
+    def __repr__(self) -> str:
+        blocks = ", ".join(f"{name}: {type(b).__name__}" for name, b in self.blocks.items())
+        return f"OptimalControl(horizon={self.horizon}; {blocks or 'no blocks'})"
 
     def discretize(
         self, method: Direct | None = None, guess: Trajectory | None = None
@@ -107,21 +145,50 @@ class OptimalControl:
 
 def read(problem: OptimalControl, receding: bool = False, offsets: bool = False) -> Terms:
     """The problem as it stands now, reduced to its terms; for a controller if `receding`."""
+    if isinstance(problem, Problem) and not isinstance(problem, OptimalControl):
+        raise ModelError(
+            "ocp.Phases is solved once, by ocp.solve, and cannot serve a controller or a loop. "
+            "Give each phase its own ocp.MPC, with end=, and join them by ocp.Switch."
+        )
     if not isinstance(problem, OptimalControl):
         raise ModelError(
             f"Expected a problem, not {type(problem).__name__}. "
             "Make one with ocp.OptimalControl(process, horizon)."
         )
-    structure = Structure(problem.process)
-    terms = Terms(structure, _horizon(problem.horizon), _sign(problem.sense), problem.intervals)
+    horizon, sign = read_horizon(problem.horizon), read_sign(problem.sense)
+    terms = Terms(Structure(problem.process), horizon, sign, problem.intervals)
     if receding:
         terms.recede(offsets)
-    for state in structure.with_role("state"):
+    add_process(terms, bool(problem.blocks))
+    for name, block in as_attached(problem).items():
+        block.add_to(terms, name)
+    require_initial_values(terms)
+    warn_of_stray_blocks(problem.process, list(problem.blocks.values()))
+    require_cost([terms])
+    return terms
+
+
+def require_initial_values(terms: Terms) -> None:
+    """Refuse a state that has no initial value."""
+    for state in terms.structure.with_role("state"):
         if state.value is None:
             raise ModelError(
                 f"The state '{state.name}' has no initial value. "
                 "Write ocp.State(initial=...) with a number or ocp.Free(lower, upper)."
             )
+
+
+def require_cost(phases: Sequence[Terms]) -> None:
+    """Refuse a problem that asks for nothing."""
+    if not any(terms.costs or terms.penalties or terms.constraints for terms in phases):
+        raise ModelError(
+            "The problem has no cost. Attach one, as in problem.cost = ocp.IntegralCost(rule)."
+        )
+
+
+def add_process(terms: Terms, has_blocks: bool) -> None:
+    """Add the terms that the process itself holds."""
+    structure = terms.structure
     for variable in list(structure.variables.values()):
         if varies(variable.signal_bounds):
             terms.bound(variable)
@@ -129,15 +196,7 @@ def read(problem: OptimalControl, receding: bool = False, offsets: bool = False)
         terms.constrain(relation, "path")
     for relation in structure.conditions:
         terms.constrain(relation, "final")
-    _add_adopted(terms, bool(problem.blocks))
-    for name, block in _as_attached(problem).items():
-        block.add_to(terms, name)
-    _warn_of_stray_blocks(problem)
-    if not (terms.costs or terms.penalties or terms.constraints):
-        raise ModelError(
-            "The problem has no cost. Attach one, as in problem.cost = ocp.IntegralCost(rule)."
-        )
-    return terms
+    _add_adopted(terms, has_blocks)
 
 
 def _add_adopted(terms: Terms, has_blocks: bool) -> None:
@@ -158,7 +217,7 @@ def _add_adopted(terms: Terms, has_blocks: bool) -> None:
         )
 
 
-def _as_attached(problem: OptimalControl) -> dict[str, Block]:
+def as_attached(problem: Problem) -> dict[str, Block]:
     """The blocks. A variable that changed between attachments has the value that each saw."""
     with _LOCK:
         others = list(_ATTACHED)
@@ -171,39 +230,12 @@ def _as_attached(problem: OptimalControl) -> dict[str, Block]:
     return blocks
 
 
-def _warn_of_stray_blocks(problem: OptimalControl) -> None:
-    for part in problem.process.block_data_objects():
+def warn_of_stray_blocks(process: Process, attached: Sequence[Block]) -> None:
+    """Warn of blocks that are assigned to the process, and not among those `attached`."""
+    for part in process.block_data_objects():
         for name, value in vars(part).items():
-            if isinstance(value, Block) and value not in problem.blocks.values():
+            if isinstance(value, Block) and value not in attached:
                 warn(
                     f"The {type(value).__name__} '{name}' is assigned to the process, where it "
                     f"has no effect. Write problem.{name} = ... instead."
                 )
-
-
-def _horizon(horizon: Any) -> Horizon:
-    if isinstance(horizon, tuple | list):
-        raise ModelError(f"The horizon is {horizon}. Give a number, or ocp.Free(lower, upper).")
-    if not isinstance(horizon, Free):
-        end = positive(horizon, "The horizon")
-        return Horizon(end, end, end)
-    lower, upper, guess = horizon.resolve("the horizon", (0.0, math.inf))
-    guess = guess or min(1.0, positive(min(upper, 1.0), "The upper bound of the horizon"))
-    # A horizon of zero length has no time scale to solve on.
-    return Horizon(lower or 1e-6 * guess, upper, guess)
-
-
-def _sign(sense: Any) -> int:
-    if sense in (pyo.minimize, "minimize"):
-        return 1
-    if sense in (pyo.maximize, "maximize"):
-        return -1
-    raise ModelError(f"The sense is {sense!r}. Give pyo.minimize or pyo.maximize.")
-
-
-_SETTINGS: dict[str, Callable] = {
-    "process": require_process,
-    "horizon": _horizon,
-    "sense": _sign,
-    "intervals": lambda count: optional(whole, count, "The number of intervals"),
-}

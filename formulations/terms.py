@@ -16,10 +16,12 @@ from ..timeseries import bounds, curves
 from ..timeseries.errors import ModelError
 from ..timeseries.signals import Signal, SignalLike, ahead, delayed, tabulate
 from .mesh import Mesh
-from .moves import Move
+from .moves import Move, SwitchRule
 
 # The roles of what is given as a signal.
 SIGNALS = ("disturbance", "reference", "origin", "offset", "bound")
+# What a phase calls the time at which it starts, where that is not fixed.
+START = "start time"
 # The share of a control's size that may be cut off where it passes a bound between two nodes.
 _LITTLE = 2e-3
 
@@ -40,32 +42,51 @@ class Horizon:
 
 @dataclass(frozen=True, eq=False)
 class Cost:
-    """A part of the objective: an expression integrated, summed at the samples, or at the end."""
+    """A part of the objective: an expression integrated, summed at the samples, or at one time.
+
+    That is the end, or a point's `time` on the clock of the problem's tables.
+    """
 
     name: str
-    over: Literal["integral", "samples", "final"]
+    over: Literal["integral", "samples", "final", "point"]
     body: Any
+    time: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """Bounds on an expression at every instant, at the end, or on its integral.
+    """Bounds on an expression at every instant, at the end or at a `time`, or on its integral.
 
     `jumps` says whether it can jump where an input does. `variable` is the one whose own
-    bounds these are, if any.
+    bounds these are, if any. A budget of the `whole` stands in each phase, and bounds their sum.
     """
 
     name: str
-    over: Literal["path", "final", "integral"]
+    over: Literal["path", "final", "integral", "point"]
     body: Any
     bounds: tuple[float, float]
     jumps: bool = True
     variable: Variable | None = None
+    time: float = math.nan
+    whole: bool = False
 
     @property
     def equality(self) -> bool:
         """Whether the two bounds are one."""
         return self.bounds[0] == self.bounds[1]
+
+
+@dataclass(frozen=True, eq=False)
+class Linkage:
+    """A phase takes a value from the end of the earlier phase `source`, where it is `body`.
+
+    The `target` is a state for its initial value, a parameter, or a control for its input in force.
+    """
+
+    name: str
+    target: str
+    source: int
+    body: Any
 
 
 @dataclass(frozen=True)
@@ -82,7 +103,9 @@ class Setting:
 class Formulation:
     """A problem apart from its equations, whether its expressions are Pyomo's or CasADi's.
 
-    `sign` is 1 to minimise and -1 to maximise.
+    `sign` is 1 to minimise and -1 to maximise. A phase counts time from zero, as any problem does,
+    and `start` is the range of the user's time then. If that is fixed, the tables count from zero
+    too. If not, they are on the user's clock, and the start is the parameter `START`.
     """
 
     horizon: Horizon
@@ -91,6 +114,9 @@ class Formulation:
     costs: Sequence[Cost]
     constraints: Sequence[Constraint]
     moves: Sequence[Move]
+    switch_rules: Sequence[SwitchRule] = ()
+    start: Horizon = Horizon(0.0, 0.0, 0.0)
+    linkages: Sequence[Linkage] = ()
 
     @property
     def variables(self) -> Sequence[Variable]:
@@ -105,6 +131,17 @@ class Formulation:
     def with_role(self, *roles: str) -> list[Variable]:
         """The variables that have one of these roles."""
         return [variable for variable in self.variables if variable.role in roles]
+
+    @property
+    def integers(self) -> list[Variable]:
+        """The controls that take only some values."""
+        return [control for control in self.with_role("control") if control.values]
+
+    @property
+    def point_times(self) -> np.ndarray:
+        """The times of the costs and constraints at points, on the clock of the tables."""
+        terms: list[Cost | Constraint] = [*self.costs, *self.constraints]
+        return np.unique([term.time for term in terms if term.over == "point"])
 
     @property
     def penalties(self) -> list[Move]:
@@ -140,35 +177,38 @@ class Formulation:
         return found
 
     def _tabulate(self, signal: Variable) -> PPoly:
-        end = self.horizon.upper
+        start, guess = self.start, self.start.guess + self.horizon.guess
+        end = start.upper + self.horizon.upper
         if math.isinf(end) and isinstance(signal.value, Signal):
-            end = 2 * max(signal.value.times[-1], self.horizon.guess)
+            end = 2 * max(signal.value.times[-1], guess)
         elif math.isinf(end) and callable(signal.value):
             raise ModelError(
                 f"'{signal.name}' is a function of time, so the free horizon needs an "
                 "upper bound. Give one in ocp.Free(lower, upper)."
             )
         elif math.isinf(end):
-            end = self.horizon.guess
-        return tabulate(signal.value, end, f"The value of '{signal.name}'")
+            end = guess
+        table = tabulate(signal.value, end, f"The value of '{signal.name}'")
+        return table if start.free else curves.since(table, start.lower, end - start.lower)
 
-    def bound_curves(self, variable: Variable) -> bounds.Bounds:
+    def bound_curves(self, variable: Variable, tables: Sequence[PPoly] = ()) -> bounds.Bounds:
         """A variable's bounds, with the table of each side that is a signal."""
-        tables = dict(zip((s.name for s in self.with_role(*SIGNALS)), self.tables, strict=False))
-        lower, upper = (
-            tables.get(bound_name(variable.name, k), variable.bounds[k]) for k in (0, 1)
-        )
+        names = (signal.name for signal in self.with_role(*SIGNALS))
+        known = dict(zip(names, tables or self.tables, strict=False))
+        lower, upper = (known.get(bound_name(variable.name, k), variable.bounds[k]) for k in (0, 1))
         return lower, upper
 
-    def within_bounds(self, controls: Sequence[PPoly], saturate: Sequence[int] = ()) -> list[PPoly]:
+    def within_bounds(
+        self, controls: Sequence[PPoly], saturate: Sequence[int] = (), tables: Sequence[PPoly] = ()
+    ) -> list[PPoly]:
         """The controls, without the little by which they pass a signal between a method's nodes.
 
         A larger excess stays for the check to find, except in the controls to `saturate`.
         """
         found = list(controls)
         for k, control in enumerate(self.with_role("control")):
-            if bounds.varies(control.signal_bounds):
-                curve, limits = found[k], self.bound_curves(control)
+            if bounds.varies(control.signal_bounds) and not control.values:
+                curve, limits = found[k], self.bound_curves(control, tables)
                 size = np.abs(curves.inside(curve, curve.x, curves.NODES)).max()
                 size = min(np.ptp(control.bounds), size or math.inf)
                 if k in saturate:
@@ -207,22 +247,52 @@ class Terms(Formulation):
         self.costs: list[Cost] = []
         self.constraints: list[Constraint] = []
         self.moves: list[Move] = []
+        self.switch_rules: list[SwitchRule] = []
+        self.linkages: list[Linkage] = []
         self.references: list[Variable] = []
         self.settings: list[Setting] = []
         self.receding = False
+        # The terms of the whole, in which m.x[0] is the first phase's.
+        self.of_whole: list[Cost | Constraint] = []
 
     @property
     def variables(self) -> list[Variable]:
         return [*self.structure.variables.values(), *self.references]
 
-    def constrain(self, relation: Relation, over: Any) -> None:
+    def constrain(self, relation: Relation, over: Any, time: float = math.nan) -> None:
         """Add a hard constraint."""
         structure, name, body = self.structure, relation.name, relation.body
         structure.check_units(body, name)
-        jumping = {id(v.data) for v in self.variables if v.role not in ("state", "parameter")}
+        continuous = "state", "parameter", "start", "first"
+        jumping = {id(v.data) for v in self.variables if v.role not in continuous}
         jumping |= {id(derivative) for derivative in structure.derivatives.values()}
         jumps = any(id(leaf) in jumping for leaf in structure.leaves(body))
-        self.constraints.append(Constraint(name, over, body, relation.bounds, jumps))
+        self.constraints.append(Constraint(name, over, body, relation.bounds, jumps, time=time))
+
+    def point(self, name: str, time: float) -> float:
+        """A point's time on the clock of the tables. The horizon is made to reach it."""
+        start, horizon = self.start, self.horizon
+        if self.receding:
+            return time
+        latest, slack = start.upper + horizon.upper, curves.COINCIDENT * time
+        if not start.lower - slack <= time <= latest + slack:
+            phase = " A phase's times count from the start of the first phase." * bool(start.upper)
+            raise ModelError(
+                f"'{name}' is at time {time:g}, but the horizon runs from {start.lower:g} to "
+                f"{'at most ' * (start.free or horizon.free)}{latest:g}. Give a time within "
+                f"it.{phase}"
+            )
+        if start.free:
+            now = self.structure.time
+            first = self.structure.first[id(now)]
+            self.constrain(Relation(f"{name} (phase has begun)", first, (-math.inf, time)), "final")
+            self.constrain(Relation(f"{name} (phase lasts)", now, (time, math.inf)), "final")
+            return time
+        time = min(max(time - start.lower, 0.0), horizon.upper)
+        if time > horizon.lower:
+            later = min(1.25 * time, (time + horizon.upper) / 2)
+            self.horizon = Horizon(time, horizon.upper, max(horizon.guess, later))
+        return time
 
     def bound(self, variable: Variable) -> None:
         """Hold a variable within the signals that bound it, as its numbers only enclose them."""
@@ -239,13 +309,15 @@ class Terms(Formulation):
             lower, upper = (tables.get(bound_name(name, k), variable.bounds[k]) for k in (0, 1))
             edges = np.concatenate([table.x for table in tables.values()])
             # Bounds that cross are refused, unless the horizon may end before they do.
-            bounds.tightest((lower, upper), curves.merge(edges, self.horizon.lower), f"'{name}'")
+            if not self.start.free:
+                reached = curves.merge(edges, self.horizon.lower)
+                bounds.tightest((lower, upper), reached, f"'{name}'")
             enclosed = bounds.envelope((lower, upper))
             self.structure.variables[name] = replace(variable, bounds=enclosed)
 
-    def penalise(self, name: str, over: Any, body: Any) -> None:
+    def penalise(self, name: str, over: Any, body: Any, time: float = math.nan) -> None:
         """Add a cost that counts against the objective, whichever its sense."""
-        self.costs.append(Cost(name, over, self.sign * body))
+        self.costs.append(Cost(name, over, self.sign * body, time))
 
     def recede(self, offsets: bool) -> None:
         """Prepare for a controller, which gives the start, its time, and the settings anew."""
@@ -266,7 +338,7 @@ class Terms(Formulation):
         elif isinstance(value, float):
             return value
         elif at_samples:  # a set point that steps at a sample time counts at that sample
-            value = ahead(value, 1e-8 * self.horizon.guess, self.horizon.upper)
+            value = ahead(value, 1e-8 * self.horizon.guess, self.start.upper + self.horizon.upper)
         return self._stand_in(name, "reference", value)
 
     def weight(self, block: str, value: float, target: str = "") -> Any:

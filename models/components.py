@@ -73,8 +73,8 @@ def require_continuous(data: Any, name: str) -> None:
     """Refuse a variable whose domain is not one interval of the real numbers."""
     if not data.is_continuous():
         raise ModelError(
-            f"'{name}' is not continuous: its domain is {data.domain}. Integer and other discrete "
-            "variables cannot be solved for. Fix it, or relax its domain to pyo.Reals with bounds."
+            f"'{name}' is not continuous: its domain is {data.domain}. Only a control can be "
+            "an integer, at all times. Make it one, fix it, or relax its domain to pyo.Reals."
         )
 
 

@@ -14,7 +14,7 @@ from ..timeseries import names
 from ..timeseries.bounds import SIDES, Bounds, bounds_at, read_bounds, varies
 from ..timeseries.errors import ModelError, number, positive, within_size
 from ..timeseries.signals import Signal, SignalLike, signal
-from . import rules, units
+from . import domains, rules, units
 from .roles import Delay, Free, Implied, Role, Steady, middle
 
 _NONE = (-math.inf, math.inf)
@@ -31,6 +31,7 @@ class Member:
     implied: bool
     delay: float
     bounds: Bounds  # the signal on each side, or None
+    values: tuple[float, ...] | None = None  # those that a control is restricted to
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ def _source(m: Any, name: str, role: Delay) -> tuple[Any, Declaration]:
 def _spread(role: Role, key: str, indices: list[tuple], name: str) -> dict[tuple, Any]:
     """One argument of a role, for each index."""
     value = role.given[key]
-    if indices == [()] or key in ("units", "doc"):
+    if indices == [()] or key in ("units", "doc") or (key == "domain" and hasattr(value, "dimen")):
         return dict.fromkeys(indices, value)
     if hasattr(value, "items") and not hasattr(value, "is_expression_type"):
         spread = {k if isinstance(k, tuple) else (k,): v for k, v in value.items()}
@@ -121,7 +122,8 @@ def _spread(role: Role, key: str, indices: list[tuple], name: str) -> dict[tuple
                 f"in its set. Use: {known}."
             )
         return spread
-    if key != "bounds" and (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+    listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+    if listed and key not in ("bounds", "values"):
         if len(value) != len(indices):
             raise ModelError(
                 f"'{key}' of '{name}' has {len(value)} values for {len(indices)} members. "
@@ -138,6 +140,7 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
     sides, bounds = _read_sides(kind, what, given.get("bounds"), points[0].get_units())
     for data in points:
         _bound(data, sides)
+    values = domains.restrict(points, given.get("domain"), given.get("values"), what)
     curve = in_force = nominal = None
     if given.get("nominal") is not None:
         nominal = positive(given["nominal"], f"The nominal size of {what}")
@@ -165,7 +168,7 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
         in_force = number(given["initial"], f"The initial value of {what}")
     implied = isinstance(given.get("initial"), Implied)
     lower, upper = (side if _is_signal(side) else None for side in sides)
-    return Member(nominal, curve, in_force, steady, implied, delay, (lower, upper))
+    return Member(nominal, curve, in_force, steady, implied, delay, (lower, upper), values)
 
 
 def _is_signal(side: Any) -> bool:

@@ -82,14 +82,25 @@ class State(Role):
 
 
 class Control(Role):
-    """An input to choose. `guess` is a signal; `initial` is the input in force before the start."""
+    """An input to choose. `guess` is a signal; `initial` is the input in force before the start.
+
+    It is stepped if its `domain` is `pyo.Binary` or `pyo.Integers`, or it lists its `values`.
+    """
 
     kind = "control"
-    arguments = ("bounds", "guess", "initial")
+    arguments = ("bounds", "guess", "initial", "domain", "values")
 
     def __init__(
-        self, *sets: Any, bounds: Any = None, guess: Any = None, initial: Any = None, **more: Any
+        self,
+        *sets: Any,
+        bounds: Any = None,
+        guess: Any = None,
+        initial: Any = None,
+        domain: Any = None,
+        values: Any = None,
+        **more: Any,
     ) -> None:
+        more |= {"domain": domain, "values": values}
         super().__init__(sets, bounds=bounds, guess=guess, initial=initial, **more)
 
 

@@ -17,7 +17,7 @@ from ..timeseries import names
 from ..timeseries.bounds import Bounds, bounds_at, envelope, varies
 from ..timeseries.errors import ModelError, interval, number
 from ..timeseries.signals import SignalLike, first_value
-from . import rules
+from . import domains, rules
 from .components import check_process, require_continuous
 from .declare import Declaration, declaration, derivative_name, signal_bounds, time_set
 from .dimensions import Dimensions
@@ -43,6 +43,8 @@ class Variable:
     `value` is a state's initial value, a parameter's value, a disturbance's signal, a delay's
     history, or else the guess. Where `free` holds bounds or `steady` or `implied` is true,
     it is a guess too. A side that has one of the `signal_bounds` has their envelope in `bounds`.
+    An integer control takes only its `values`, which rise. In a phase, what is `linked` comes from
+    an earlier phase: an initial value, a parameter's value, or a control's input in force.
     """
 
     name: str
@@ -60,6 +62,8 @@ class Variable:
     delay: float = 0.0
     data: Any = None  # its Pyomo component, if it was read from one
     signal_bounds: Bounds = (None, None)
+    values: tuple[float, ...] | None = None
+    linked: bool = False
 
     @property
     def bounds_over_time(self) -> Bounds:
@@ -320,11 +324,17 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
             )
         value = number(data.value, f"The fixed value of '{name}'")
         bounds, signals = (value, value) if role == "control" else bounds, (None, None)
+    values = None
+    if role == "control":
+        values = domains.allowed(data, member.values, bounds, member.in_force, f"'{name}'")
+    if values:
+        bounds = values[0], values[-1]
+        value = min(values, key=abs) if value is None and member.in_force is None else value
     if value is None and role in ("control", "algebraic"):
         value = middle(*first) if member.in_force is None else member.in_force
     details = (member.in_force, member.nominal, declared.units, component.doc or "")
     variable = Variable(name, role, value, bounds, free, *details, data=data)
-    variable = replace(variable, signal_bounds=signals)
+    variable = replace(variable, signal_bounds=signals, values=values)
     if declared.source:
         origin = component.parent_block().find_component(declared.source)
         source = names.member_name(names.name_of(origin), index)
@@ -334,9 +344,9 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
 
 
 def _check_domain(last: Any, first: Any, name: str, role: str) -> None:
-    """Refuse a discrete domain, and bounds at just one point, except for those of a start."""
+    """Refuse a discrete domain but a control's, and bounds at just one point but a start's."""
     for data in (first, last):
-        if not data.fixed:
+        if not data.fixed and (role != "control" or first.domain is not last.domain):
             require_continuous(data, name)
     (lower, upper), start = _bounds(last, name), _bounds(first, name)
     if start[0] < lower or start[1] > upper or (role != "state" and start != (lower, upper)):

@@ -4,15 +4,14 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from ..formulations.problem import OptimalControl, read
+from ..formulations.problem import OptimalControl
 from ..timeseries.errors import warn
 from ..timeseries.trajectory import Trajectory
 from . import progress, threads
 from .methods import Collocation
 from .problem.guess import with_guess
 from .problem.method import Can, Method, require
-from .problem.ocp import ContinuousOcp
-from .problem.reading import translate
+from .problem.reading import alternatives
 from .problem.solution import STOPPED, UNCHECKED, Solution
 
 
@@ -40,7 +39,7 @@ def solve_quietly(problem: Any, method: Method, guess: Any = None) -> Solution:
     """As `solve`, without the warning. The problem may be a `ContinuousOcp` already."""
     with threads.exclusive, progress.showing():
         began = time.perf_counter()
-        problem = problem if isinstance(problem, ContinuousOcp) else translate(read(problem))
+        (problem,) = alternatives(problem)
         problem = with_guess(problem, guess)
         require(method, Can.SOLVE, problem)
         return method.solve(problem, began)

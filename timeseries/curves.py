@@ -195,6 +195,20 @@ def locate(edges: np.ndarray, finer: np.ndarray) -> np.ndarray:
     return np.clip(np.searchsorted(edges, (finer[:-1] + finer[1:]) / 2) - 1, 0, len(edges) - 2)
 
 
+def since(curve: PPoly, start: float, length: float) -> PPoly:
+    """The curve over `length` from the time `start`, on a clock that begins there."""
+    if not start:
+        return until(curve, length) if length < curve.x[-1] else curve
+    edges = merge(curve.x - start, length)
+    piece = locate(curve.x - start, edges)
+    # Each polynomial is expanded anew about its piece's new start, by Horner's scheme.
+    powers, shift = curve.c[:, piece].copy(), edges[:-1] + start - curve.x[piece]
+    for last in range(len(powers) - 1, 0, -1):
+        for k in range(1, last + 1):
+            powers[k] += shift * powers[k - 1]
+    return PPoly.construct_fast(powers, edges)
+
+
 def until(curve: PPoly, end: float) -> PPoly:
     """The curve cut off at `end`, or continued to it."""
     count = max(1, np.count_nonzero(curve.x[:-1] < end * (1 - COINCIDENT)))

@@ -36,6 +36,11 @@ class Trajectory:
     aliases: Mapping[str, str] = field(default_factory=dict)
 
     @property
+    def start_time(self) -> float:
+        """Zero, except in a later phase."""
+        return 0.0
+
+    @property
     def final_time(self) -> float:
         """The end of the horizon."""
         return float(self.times[-1])
@@ -94,7 +99,7 @@ class Trajectory:
 
     def __repr__(self) -> str:
         end = f"{self.final_time:g} {self.time_units}".strip()
-        return f"Trajectory of {names.listing(self.series)} from time 0 to {end}"
+        return f"Trajectory of {names.listing(self.series)} from time {self.start_time:g} to {end}"
 
     def _rows(self) -> list[tuple[str, str]]:
         """What a report says, as names and texts."""
@@ -122,10 +127,26 @@ class Trajectory:
     def _within(self, times: ArrayLike) -> np.ndarray:
         at = np.asarray(times, dtype=float)
         slack = 1e-6 * self.final_time
-        outside = ~((at >= -slack) & (at <= self.final_time + slack))
+        outside = ~((at >= self.start_time - slack) & (at <= self.final_time + slack))
         if outside.any():
             raise ModelError(
                 f"Time {at[outside].flat[0]:g} is outside the trajectory. "
-                f"Sample between 0 and {self.final_time:.8g}."
+                f"Sample between {self.start_time:.8g} and {self.final_time:.8g}."
             )
-        return np.clip(at, 0, self.final_time)
+        return np.clip(at, self.start_time, self.final_time)
+
+
+@archive.saved
+@dataclass(frozen=True, eq=False, repr=False)
+class Phase(Trajectory):
+    """One phase of a solution, from `start_time` to `final_time` on the clock of the whole."""
+
+    @property
+    def start_time(self) -> float:
+        """When the phase begins."""
+        return float(self.times[0])
+
+    @property
+    def duration(self) -> float:
+        """How long it lasts."""
+        return self.final_time - self.start_time

@@ -21,8 +21,9 @@ from .reduced import Reduced
 
 # The part of a point in which each role stands.
 ORDER = {"state": 0, "algebraic": 1, "derivative": 1, "control": 2, "delay": 4, "parameter": 5}
-ORDER |= dict.fromkeys(SIGNALS, 3)
-_UNDECLARED = ("derivative", "reference", "origin", "offset", "bound")
+# A phase's start time, and the states at the start of the first phase, are parameters to it.
+ORDER |= dict.fromkeys(SIGNALS, 3) | {"start": 5, "first": 5}
+_UNDECLARED = ("derivative", "reference", "origin", "offset", "bound", "start", "first")
 
 
 class NamedExpression(NamedTuple):

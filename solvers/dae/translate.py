@@ -70,18 +70,21 @@ def read_dynamics(process: Process) -> Dynamics:
 class Translator:
     """Turns a process into `dynamics`, and its Pyomo expressions into ones of their point.
 
-    `references` are signals that the process does not declare.
+    `references` are variables that the process does not declare. Its time begins at `start`.
     """
 
-    def __init__(self, structure: Structure, references: Sequence[Variable] = ()) -> None:
+    def __init__(
+        self, structure: Structure, references: Sequence[Variable] = (), start: float = 0.0
+    ) -> None:
         self.structure = structure
         variables = [*structure.variables.values(), *references]
         symbols = self._symbols = {id(v.data): ca.SX.sym(v.name) for v in variables}
         states, time = structure.with_role("state"), ca.SX.sym("time")
         initial = {id(structure.first[id(x.data)]): ca.SX.sym(f"{x.name}(0)") for x in states}
         origins = [symbols[id(v.data)] for v in references if v.role == "origin"]
-        symbols |= initial | {id(structure.time): sum(origins, time)}
-        symbols[id(structure.first[id(structure.time)])] = ca.SX(0)
+        first = sum((symbols[id(v.data)] for v in references if v.role == "start"), ca.SX(start))
+        symbols |= initial | {id(structure.time): sum(origins, first + time)}
+        symbols[id(structure.first[id(structure.time)])] = first
         self._opens = lambda node: id(node) not in structure.atoms
         self._seen: dict = {}  # what is translated so far
         self._has_tables = False

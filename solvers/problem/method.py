@@ -9,6 +9,7 @@ import numpy as np
 from ...formulations.collocation import MeshSettings
 from ...timeseries.errors import ModelError
 from ...timeseries.names import listing
+from .chain import Chain, as_chain
 from .ocp import ContinuousOcp
 from .planning import Planner, Receding, StepParameters
 from .solution import Solution
@@ -23,6 +24,9 @@ class Can(Flag):
     UNBOUNDED = auto()  # decisions without two finite bounds
     FREE_DELAYS = auto()  # delayed controls on a free horizon
     GRID = auto()  # in MPC, samples of uneven length
+    PHASES = auto()  # its `solve` takes a `Chain`
+    POINTS = auto()  # costs and constraints at given times
+    INTEGERS = auto()
     SEED = auto()  # it draws random numbers, and is a dataclass with the field `seed`
 
 
@@ -62,9 +66,14 @@ _USES = {
 }
 
 
-def require(method: Any, use: Can, problem: ContinuousOcp | None = None) -> None:
+def require(method: Any, use: Can, problem: ContinuousOcp | Chain | None = None) -> None:
     """Raise `ModelError`, naming the methods that can, unless this one serves the use."""
-    needs = {each: _USES[each] for each in use} | dict(_needs(problem) if problem else ())
+    needs = {each: _USES[each] for each in use}
+    chain = as_chain(problem) if problem else None
+    if chain and chain.names:
+        needs[Can.PHASES] = "cannot solve ocp.Phases. Instead"
+    for phase in chain.phases if chain else ():
+        needs = needs | dict(_needs(phase))
     if not isinstance(method, Method):
         reason = f"{method!r} is not a method. Instead"
     elif lacking := [text for need, text in needs.items() if need not in method.can]:
@@ -86,14 +95,25 @@ def _needs(problem: ContinuousOcp) -> Iterator[tuple[Can, str]]:
     ranges: dict[str, Any] = {}
     for u in dynamics.controls:  # a signal is finite, though its range may not be known yet
         ranges[f"the control '{u.name}'"] = [b for b in u.bounds_over_time if not callable(b)]
-    ranges |= {f"the parameter '{p.name}'": p.free for p in dynamics.parameters if p.free}
-    ranges |= {f"the initial value of '{x.name}'": x.free for x in dynamics.states if x.free}
+    ranges |= {
+        f"the parameter '{p.name}'": p.free for p in dynamics.parameters if p.free and not p.linked
+    }
+    ranges |= {
+        f"the initial value of '{x.name}'": x.free
+        for x in dynamics.states
+        if x.free and not x.linked
+    }
     ranges["the horizon"] = horizon.lower, horizon.upper
     if unbounded := listing([name for name, pair in ranges.items() if not np.isfinite(pair).all()]):
         lack = f"needs finite bounds on every decision, and lacks them for {unbounded}."
         yield Can.UNBOUNDED, f"{lack} Give bounds=(lower, upper) or ocp.Free(lower, upper), or"
     if equal := listing([f"'{each.name}'" for each in problem.constraints if each.equality]):
         yield Can.EQUALITIES, f"cannot meet the equality {equal}. Make it soft or a range, or"
+    terms: list[Any] = [*problem.costs, *problem.constraints]
+    if points := listing([f"'{each.name}'" for each in terms if each.over == "point"]):
+        yield Can.POINTS, f"cannot meet {points}, which is at one point of time. Instead"
+    if integers := listing([f"'{each.name}'" for each in problem.integers]):
+        yield Can.INTEGERS, f"cannot choose the integer {integers}. Make it continuous, or"
     for delay in problem.delayed_controls[: horizon.free]:
         lack = f"cannot solve on a free horizon where '{delay.name}' delays a control."
         yield Can.FREE_DELAYS, f"{lack} Fix the horizon, or"

@@ -10,9 +10,19 @@ import casadi as ca
 import numpy as np
 from scipy.interpolate import PPoly
 
-from ...formulations.moves import Move
-from ...formulations.terms import Constraint, Cost, Formulation, Horizon, Setting, weight_name
+from ...formulations.moves import Move, SwitchRule
+from ...formulations.terms import (
+    START,
+    Constraint,
+    Cost,
+    Formulation,
+    Horizon,
+    Linkage,
+    Setting,
+    weight_name,
+)
 from ...models.structure import Variable
+from ...timeseries import curves
 from ...timeseries.errors import ModelError
 from ..dae.dynamics import Dynamics
 from ..dae.lookups import table_times
@@ -59,6 +69,9 @@ class ContinuousOcp(Formulation):
     settings: Sequence[Setting] = ()
     guess: Mapping[int, PPoly] = field(default_factory=dict)
     start_jacobian: np.ndarray | None = None
+    switch_rules: Sequence[SwitchRule] = ()
+    start: Horizon = Formulation.start
+    linkages: Sequence[Linkage] = ()
 
     @property
     def variables(self) -> Sequence[Variable]:
@@ -124,13 +137,40 @@ class ContinuousOcp(Formulation):
         found = ca.which_depends(dynamics.reduced(expressions), dynamics.point[chosen], 1, True)
         return np.array(found, dtype=bool)
 
+    @cached_property
+    def clock(self) -> ca.SX:
+        """The time that the tables go by."""
+        time = self.dynamics.point[self.dynamics.t]
+        return time + self.dynamics.named([START]) if self.start.free else time
+
+    def clock_start(self, constants: np.ndarray) -> float:
+        """What the `clock` shows at the start, under these values of the parameters."""
+        dynamics = self.dynamics
+        return (
+            float(constants[dynamics.index[START] - dynamics.p.start]) if self.start.free else 0.0
+        )
+
+    def own_tables(self, constants: np.ndarray, end: float) -> Sequence[PPoly]:
+        """The tables from time zero to at least `end`, under these values of the parameters."""
+        if not self.start.free:
+            return self.tables
+        return [curves.since(table, self.clock_start(constants), end) for table in self.tables]
+
     def simulation_inputs(
         self, end: float, controls: list[PPoly], constants: np.ndarray, start: np.ndarray
     ) -> SimulationInputs:
         """What drives the process under some decisions. `start` is the first x, then z."""
-        signals = self.tables[: len(self.dynamics.signals)]
-        inputs = self.dynamics.with_delays([*self.within_bounds(controls), *signals], end)
+        tables = self.own_tables(constants, end)
+        controls = self.within_bounds(controls, tables=tables)
+        inputs = self.dynamics.with_delays([*controls, *tables[: len(self.dynamics.signals)]], end)
         return SimulationInputs(end, inputs, constants, start)
+
+    def with_numbers(self, **changes: Any) -> "ContinuousOcp":
+        """The problem with other guesses or values in some fields. It shares what is compiled."""
+        other = replace(self, **changes)
+        for name in ("integrator", "evaluate_costs", "evaluate_constraints", "tables"):
+            vars(other)[name] = getattr(self, name)
+        return other
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...timeseries import archive, curves
-from ...timeseries.trajectory import Trajectory
+from ...timeseries.trajectory import Phase, Trajectory
 from ..dae.dynamics import Dynamics
 from ..dae.switches import Switches
 from ..functions import finite
@@ -32,7 +32,8 @@ class Solution(Trajectory):
     `costs` holds each block's part of the objective, `decisions` each free parameter and
     initial value, and `mesh` the times between which the method worked. After collocation,
     `sensitivities` holds the objective's derivative by each parameter and bound, and "costate.x",
-    "hamiltonian" and "sensitivity.k" can be sampled and plotted.
+    "hamiltonian" and "sensitivity.k" can be sampled and plotted. `phases` holds each phase's own
+    trajectory. With integer controls, `relaxed` is the objective without that restriction.
     """
 
     objective: float
@@ -44,6 +45,8 @@ class Solution(Trajectory):
     mesh: np.ndarray
     statistics: Mapping[str, Any]
     sensitivities: Mapping[str, float] = field(default_factory=dict)
+    phases: Mapping[str, Phase] = field(default_factory=dict)
+    relaxed: float | None = None
 
     @property
     def verified(self) -> bool:

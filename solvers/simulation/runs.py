@@ -121,6 +121,7 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
         curve = curves.through(run.edges, curves.NODES, values[..., k])
         series[name] = Series("expression", curve, doc=named.doc)
     names = [parameter.name for parameter in dynamics.parameters]
-    parameters = dict(zip(names, run.scenario.parameters.tolist(), strict=True))
+    pairs = zip(names, run.scenario.parameters.tolist(), strict=True)
+    parameters = {name: value for name, value in pairs if name in dynamics.declared}
     found = Trajectory(series, times, dynamics.time_units, parameters, aliases=dynamics.aliases)
     return with_remarks(found, dynamics, run.scenario.inputs, run.points)
