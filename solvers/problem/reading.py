@@ -66,9 +66,19 @@ def _translate(terms: Terms, translator: Translator) -> ContinuousOcp:
         lookups += translator.lookups(term.body, term.name, when) if term.over != "point" else []
     if lookups:
         dynamics = replace(dynamics, lookups=tuple(lookups))
-    rest: Any = tuple(terms.moves), terms.sign, terms.intervals, tuple(terms.settings), {}, jacobian
-    rules = tuple(terms.switch_rules)
-    return ContinuousOcp(dynamics, terms.horizon, costs, constraints, *rest, rules, terms.start)
+    return ContinuousOcp(
+        dynamics,
+        terms.horizon,
+        costs,
+        constraints,
+        tuple(terms.moves),
+        terms.sign,
+        terms.intervals,
+        tuple(terms.settings),
+        start_jacobian=jacobian,
+        switch_rules=tuple(terms.switch_rules),
+        start=terms.start,
+    )
 
 
 def _from_first_phase(dynamics: Dynamics, body: ca.SX) -> ca.SX:
