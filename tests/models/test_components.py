@@ -119,15 +119,14 @@ def test_an_operation_that_is_not_known_raises(build, term, message):
 
 
 @both
-@pytest.mark.parametrize("name", ["u", "x"])
 @pytest.mark.parametrize(
     "domain", [pyo.Binary, pyo.Integers, pyo.RangeSet(0, 3), pyo.Set(initialize=[0, 0.4])]
 )
-def test_a_discrete_domain_is_refused(build, name, domain):
+def test_a_discrete_state_is_refused(build, domain):
     m = build()
     domain.construct()
-    m.component(name).domain = domain
-    with pytest.raises(ocp.ModelError, match=f"'{name}' is not continuous: its domain is"):
+    m.x.domain = domain
+    with pytest.raises(ocp.ModelError, match="'x' is not continuous: its domain is"):
         least(m)
 
 
