@@ -27,6 +27,8 @@ class Can(Flag):
     PHASES = auto()  # its `solve` takes a `Chain`
     POINTS = auto()  # costs and constraints at given times
     INTEGERS = auto()
+    MPC_POINTS = auto()  # its planner knows them too
+    MPC_INTEGERS = auto()
     SEED = auto()  # it draws random numbers, and is a dataclass with the field `seed`
 
 
@@ -64,6 +66,8 @@ _USES = {
     Can.WARM_START: "has no warm start, so MPC cannot use it. Instead",
     Can.GRID: "cannot predict on a grid. Give blocks, or",
 }
+# What a method does when it solves once, its planner need not do.
+_IN_MPC = {Can.POINTS: Can.MPC_POINTS, Can.INTEGERS: Can.MPC_INTEGERS}
 
 
 def require(method: Any, use: Can, problem: ContinuousOcp | Chain | None = None) -> None:
@@ -74,6 +78,8 @@ def require(method: Any, use: Can, problem: ContinuousOcp | Chain | None = None)
         needs[Can.PHASES] = "cannot solve ocp.Phases. Instead"
     for phase in chain.phases if chain else ():
         needs = needs | dict(_needs(phase))
+    if Can.WARM_START in use:
+        needs = {_IN_MPC.get(need, need): text for need, text in needs.items()}
     if not isinstance(method, Method):
         reason = f"{method!r} is not a method. Instead"
     elif lacking := [text for need, text in needs.items() if need not in method.can]:
