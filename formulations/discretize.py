@@ -33,6 +33,9 @@ def discretize(terms: Terms, method: Direct, guess: Trajectory | None) -> pyo.Co
             f"'{delay.name}' delays a control, which cannot be discretised on a free horizon. "
             "Fix the horizon, or solve with ocp.ICRS()."
         )
+    points = [t for t in list[Any]([*terms.costs, *terms.constraints]) if t.over == "point"]
+    for each in [*points, *terms.integers]:
+        raise ModelError(f"'{each.name}' cannot be discretised. Use ocp.solve.")
     copy = _Copy(terms, method)
     copy.set_horizon(guess)
     for variable in sorted(terms.structure.variables.values(), key=lambda v: v.role == "delay"):

@@ -29,6 +29,8 @@ class Process(pyo.ConcreteModel):
     Without `check_units`, units are only labels.
     """
 
+    _horizon: Any  # the variable that holds the horizon's length
+
     def __init__(
         self, name: str = "process", *, time_units: Any = None, check_units: bool = True
     ) -> None:
