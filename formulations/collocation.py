@@ -79,7 +79,7 @@ def first_mesh(method: Direct, problem: Formulation) -> Mesh:
     cuts = np.linspace(0, 1, count + 1)
     mesh = Mesh(cuts, knots, method.points, method.scheme, controls, lags(problem))
     if method.elements:
-        return mesh
+        return _with_points(mesh, problem)
     mesh = with_corners(mesh, problem)
     what = f"Collocation with an edge at each of the signals' {mesh.elements:,} corners"
     remedy = "Give the signals fewer samples, or shorten the horizon"
@@ -88,12 +88,12 @@ def first_mesh(method: Direct, problem: Formulation) -> Mesh:
 
 
 def with_corners(mesh: Mesh, problem: Formulation) -> Mesh:
-    """The mesh with an edge at each corner of the signals. Free controls may jump as they do."""
-    if problem.horizon.free:
+    """The mesh with an edge at each point and corner of the signals, where controls may jump."""
+    if problem.moving:
         return mesh
-    end, tables = problem.horizon.guess, problem.tables
-    corners = np.concatenate([problem.table_times, *map(_features, tables)]) / end
-    jumps = np.concatenate([[], *map(curves.jumps, tables)]) / end
+    end, tables, points = problem.horizon.guess, problem.tables, problem.point_times
+    corners = np.concatenate([points, problem.table_times, *map(_features, tables)]) / end
+    jumps = np.concatenate([points, *map(curves.jumps, tables)]) / end
     kept = mesh.cuts
     if mesh.fixed_knots is None:
         # A delayed control has to act that much earlier.
@@ -108,9 +108,18 @@ def with_corners(mesh: Mesh, problem: Formulation) -> Mesh:
     return replace(mesh, cuts=cuts, breaks=jumps)
 
 
-def most_elements(method: MeshSettings, problem: Formulation, first: Mesh) -> float:
-    """The most elements that refinement may make of a `first` mesh."""
-    wanted = max(MOST_ELEMENTS, _MOST_GROWTH * first.elements)
+def _with_points(mesh: Mesh, problem: Formulation) -> Mesh:
+    """A given mesh with an edge at the time of each cost and constraint at a point."""
+    if problem.moving:
+        return mesh
+    times = curves.merge(problem.point_times / problem.horizon.guess, 1.0)
+    new = times[curves.distance(times, mesh.cuts) > curves.COINCIDENT]
+    return replace(mesh, cuts=np.union1d(mesh.cuts, new))
+
+
+def most_elements(method: MeshSettings, problem: Formulation, first: int) -> float:
+    """The most elements that refinement may make of the `first` so many."""
+    wanted = max(MOST_ELEMENTS, _MOST_GROWTH * first)
     return min(wanted, max_size() / element_size(method, problem))
 
 

@@ -214,10 +214,14 @@ def _as_disturbance(delay: Variable, source: Variable) -> Variable:
     return replace(delay, role="disturbance", value=_Late(delay, source), source="", delay=0.0)
 
 
-def _add_parameter(terms: Terms, linkage: Linkage, role: str, guess: float) -> None:
+def _add_parameter(
+    terms: Terms, linkage: Linkage, role: str, guess: float, state: str = ""
+) -> None:
     """Give a phase a constant of its own for a value from an earlier one."""
     variable = stand_in(linkage.target, role, guess)
-    terms.references.append(replace(variable, free=(-math.inf, math.inf), linked=True))
+    terms.references.append(
+        replace(variable, free=(-math.inf, math.inf), linked=True, source=state)
+    )
     terms.linkages.append(linkage)
 
 
@@ -353,7 +357,7 @@ def _link_first_values(terms: Terms, earlier: Sequence[Terms]) -> None:
         for k, each in enumerate(earlier):
             if (old := each.structure.variables.get(state.name)) and old.role == "state":
                 name, body = first_name(state.name), each.structure.first[id(old.data)]
-                _add_parameter(terms, Linkage(name, name, k, body), "first", old.value)
+                _add_parameter(terms, Linkage(name, name, k, body), "first", old.value, state.name)
                 break
 
 

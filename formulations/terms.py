@@ -133,6 +133,11 @@ class Formulation:
         return [variable for variable in self.variables if variable.role in roles]
 
     @property
+    def moving(self) -> bool:
+        """Whether the decisions move the horizon's start or its end on the user's clock."""
+        return self.horizon.free or self.start.free
+
+    @property
     def integers(self) -> list[Variable]:
         """The controls that take only some values."""
         return [control for control in self.with_role("control") if control.values]

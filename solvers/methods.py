@@ -13,6 +13,7 @@ from .icrs.planner import SearchPlanner
 from .icrs.report import conclude
 from .icrs.searcher import Searcher
 from .icrs.settings import SearchSettings
+from .problem.chain import Chain
 from .problem.method import Can, Method
 from .problem.ocp import ContinuousOcp
 from .problem.planning import Planner, Receding, StepParameters
@@ -23,9 +24,9 @@ _BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID
 
 
 class _ByIpopt(Direct):
-    can = Can.SOLVE | _BY_GRADIENT
+    can = Can.SOLVE | Can.PHASES | Can.POINTS | _BY_GRADIENT
 
-    def solve(self, problem: ContinuousOcp, began: float) -> Solution:
+    def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
         return Collocator(problem, self, began).solve()
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:

@@ -1,22 +1,27 @@
 """The entry to every method."""
 
+import copy
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+from ..formulations.phases import Phases
 from ..formulations.problem import OptimalControl
-from ..timeseries.errors import warn
+from ..timeseries.errors import SolveError, warn
 from ..timeseries.trajectory import Trajectory
 from . import progress, threads
+from .collocation.rivals import best_of
 from .methods import Collocation
-from .problem.guess import with_guess
+from .problem.chain import as_chain
+from .problem.guess import with_guesses
 from .problem.method import Can, Method, require
 from .problem.reading import alternatives
 from .problem.solution import STOPPED, UNCHECKED, Solution
 
 
 def solve(
-    problem: OptimalControl,
+    problem: OptimalControl | Phases,
     method: Method | None = None,
     *,
     guess: Trajectory | Mapping | None = None,
@@ -39,10 +44,31 @@ def solve_quietly(problem: Any, method: Method, guess: Any = None) -> Solution:
     """As `solve`, without the warning. The problem may be a `ContinuousOcp` already."""
     with threads.exclusive, progress.showing():
         began = time.perf_counter()
-        (problem,) = alternatives(problem)
-        problem = with_guess(problem, guess)
-        require(method, Can.SOLVE, problem)
-        return method.solve(problem, began)
+        choices = [with_guesses(as_chain(each), guess) for each in alternatives(problem)]
+        found, errors, limit = (
+            list[Solution](),
+            list[SolveError](),
+            getattr(method, "time_limit", None),
+        )
+        for k, chain in enumerate(choices):
+            require(method, Can.SOLVE, chain)
+            own, since = method, began
+            if limit and len(choices) > 1:
+                since = time.perf_counter()
+                own = copy.copy(method)
+                vars(own)["time_limit"] = max(began + limit - since, 1e-9) / (len(choices) - k)
+            try:
+                found.append(own.solve(chain if chain.names else chain.phases[0], since))  # type: ignore[arg-type]
+            except SolveError as error:
+                errors.append(error)
+            if found and found[-1].status == "interrupted":
+                break
+        if not found:
+            raise errors[0]
+        best = best_of(found, choices[0].sign)
+        # Another placement of the points might have been better, had its solve finished.
+        stopped = [each.status for each in found if each.status in STOPPED]
+        return replace(best, status=stopped[-1]) if stopped else best
 
 
 def why_unverified(solution: Solution) -> str:

@@ -1,6 +1,6 @@
 """Piecewise polynomials in time, the one form in which inputs and results are held."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -207,6 +207,28 @@ def since(curve: PPoly, start: float, length: float) -> PPoly:
         for k in range(1, last + 1):
             powers[k] += shift * powers[k - 1]
     return PPoly.construct_fast(powers, edges)
+
+
+def without_slivers(curve: PPoly, end: float, sliver: float) -> PPoly:
+    """The curve up to `end`, without a first or last piece that is shorter than `sliver`."""
+    inner = curve.x[1:-1]
+    first, last = np.searchsorted(inner, [min(sliver, end / 2), max(end - sliver, end / 2)])
+    if not first and last == np.searchsorted(inner, end):
+        return curve
+    edges = np.concatenate([[0.0], inner[first:last], [end]])
+    return PPoly.construct_fast(curve.c[:, first : last + 1].copy(), edges)
+
+
+def in_turn(parts: Sequence[PPoly], edges: np.ndarray) -> PPoly:
+    """One curve of several that count from zero, each of which lasts between two `edges`."""
+    order = max(len(part.c) for part in parts)
+    powers = np.hstack([np.pad(part.c, ((order - len(part.c), 0), (0, 0))) for part in parts])
+    starts = [start + part.x[:-1] for start, part in zip(edges, parts, strict=False)]
+    times = np.concatenate([*starts, edges[-1:]])
+    kept = np.diff(times) > 0  # a late start may round a very short piece away
+    return PPoly.construct_fast(
+        np.ascontiguousarray(powers[:, kept]), np.append(times[:-1][kept], times[-1])
+    )
 
 
 def until(curve: PPoly, end: float) -> PPoly:

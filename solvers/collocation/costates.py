@@ -1,6 +1,6 @@
 """What collocation's multipliers say: costates, the Hamiltonian, and sensitivities."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import partial
 
 import numpy as np
@@ -9,17 +9,40 @@ from ...timeseries import curves
 from ...timeseries.series import Series
 from ..dae.switches import evaluate
 from ..functions import Evaluator
+from ..problem.chain import Chain
 from ..problem.ocp import ContinuousOcp
+from .chained import Iterates
 from .segment import Iterate
 
 # Times as shares of the horizon, and what a change at each does to the objective that is minimised.
 Effects = list[tuple[np.ndarray, np.ndarray]]
+Adjoints = tuple[dict[str, Series], dict[str, float]]
 
 
-def adjoints(
-    problem: ContinuousOcp, iterate: Iterate
-) -> tuple[dict[str, Series], dict[str, float]]:
-    """The derived series by name, and the objective's derivative by each parameter and bound."""
+def adjoints(chain: Chain, iterates: Iterates) -> list[Adjoints]:
+    """For each phase: the derived series, and its part of the objective's derivatives.
+
+    Those are by each parameter and bound. A series of them is for a change from some time on.
+    """
+    found, later = list[Adjoints](), Counter[str]()
+    for k in reversed(range(len(chain.phases))):
+        series, totals = _of_phase(chain.phases[k], iterates[k], later)
+        if any(not phase.start.free for phase in chain.phases[k + 1 :]):
+            totals.pop("horizon", None)  # a fixed start would not move with it
+        own = {n for n in totals if _is_horizon(n) or (k and n.endswith("(0)"))}
+        later.update({n: total for n, total in totals.items() if n not in own})
+        labels = {n: chain.label(k, n) for n in own}
+        labels |= {f"sensitivity.{n}": f"sensitivity.{label}" for n, label in labels.items()}
+        series = {labels.get(n, n): each for n, each in series.items()}
+        found.append((series, {labels.get(n, n): each for n, each in totals.items()}))
+    return found[::-1]
+
+
+def _is_horizon(name: str) -> bool:
+    return name in ("horizon", "horizon.lower", "horizon.upper")
+
+
+def _of_phase(problem: ContinuousOcp, iterate: Iterate, afterwards: Counter[str]) -> Adjoints:
     mesh, dynamics, sign = iterate.mesh, problem.dynamics, problem.sign
     edges, nodes = iterate.answer.edges, mesh.nodes[: mesh.points + 1]
     costates, series = sign * _costates(iterate), {}
@@ -33,7 +56,7 @@ def adjoints(
         times, amounts = (np.concatenate(each) for each in zip(*effects, strict=True))
         element = np.where(times > 1, mesh.elements, np.searchsorted(mesh.edges[1:-1], times))
         later = sign * np.bincount(element, amounts, mesh.elements + 1)[::-1].cumsum()[::-1]
-        curve = curves.lines(edges, later)
+        curve = curves.lines(edges, later + afterwards[name])
         series[f"sensitivity.{name}"], totals[name] = Series("sensitivity", curve), float(later[0])
     starts = sign * iterate.gradient[0, 0, dynamics.x]
     given = [(k, state) for k, state in enumerate(dynamics.states) if not state.free]
@@ -45,6 +68,7 @@ def adjoints(
                 totals[variable.name] += float(derivative)
     # The nodes of a fixed horizon keep their signals' values and their modes when it is stretched.
     constant = all(table.c.size == 1 for table in problem.tables) and not dynamics.delays
+    constant = constant and not problem.point_times.size
     if modes := iterate.segment.modes:
         constant = constant and not np.diff(modes.values[:, problem.scheduled], axis=0).any()
     if constant and not problem.horizon.free:

@@ -18,6 +18,7 @@ from ...timeseries.names import listing
 from ..functions import column
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import Result
+from ..problem.chain import as_chain
 from ..problem.planning import Plan, Receding, StepParameters
 from ..problem.scaling import Scales
 from ..simulation.runs import Run
@@ -180,7 +181,7 @@ class ParametricNlp:
     def cold_starts(self, step: StepParameters) -> Iterator[np.ndarray]:
         """Decisions from simulations, which owe nothing to earlier steps."""
         problem, built = self.receding.at(step, bounds=False), self.segment
-        for _, guess in islice(starts(problem, self._sizes), 2):
+        for _, (guess,) in islice(starts(as_chain(problem), [self._sizes]), 2):
             guess = shaken(problem, guess, built.scales.sizes, 1e-4)
             segment = _StepSegment(built.source, built.mesh, guess, built.scales, step)
             start = segment.nlp.variables.start

@@ -11,10 +11,10 @@ from ..problem.answer import cost_shares
 from ..problem.check import THRESHOLD, Check, excesses, mistimed, restarted_run, state_errors
 from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp, bodies
-from ..problem.scaling import Scales
+from ..problem.scaling import ChainScales, Scales
 from ..simulation.pulses import Pulses
-from .segment import Iterate
-from .transcription import element_costs
+from .chained import Iterates
+from .segment import Iterate, Segment
 
 # No element is cut below this share of the horizon.
 _SHORTEST = 1e-8
@@ -23,21 +23,16 @@ _SHARP = 0.003
 
 
 def choose_parts(
-    problem: ContinuousOcp,
-    coarse: Iterate,
-    fine: Iterate,
-    check: Check,
-    scales: Scales,
-    tolerance: float,
+    coarse: Iterates, fine: Iterates, check: Check, scales: ChainScales, tolerance: float
 ) -> np.ndarray:
     """Into how many parts to divide each piece between the cuts of `coarse`, given its halves."""
-    cuts = coarse.mesh.cuts
-    change = abs(fine.answer.objective - coarse.answer.objective) / scales.objective
-    inaccuracy, violation = _local_errors(problem, fine, scales, cuts)
-    parts = np.ones(len(cuts) - 1, dtype=int)
+    cuts = [mesh.cuts for mesh in coarse.meshes]
+    change = abs(fine.objective - coarse.objective) / scales.objective
+    inaccuracy, violation = np.hstack(list(map(_local_errors, fine, scales, cuts)))
+    parts = np.ones(len(inaccuracy), dtype=int)
     if change > tolerance:
-        coarse_inaccuracy = _local_errors(problem, coarse, scales, cuts)[0]
-        gains = _gains(problem, coarse, fine) / scales.objective
+        coarse_inaccuracy = np.hstack(list(map(_local_errors, coarse, scales, cuts)))[0]
+        gains = np.concatenate(list(map(_gains, coarse, fine))) / scales.objective
         parts = np.maximum(parts, _cut(gains + coarse_inaccuracy, change / tolerance))
     misfit = max(check.objective_error / min(tolerance, THRESHOLD), check.state_error / THRESHOLD)
     if not misfit < 1:
@@ -46,7 +41,7 @@ def choose_parts(
         between_nodes = np.where(violation > THRESHOLD / 2, 2, 1) + 2 * (violation > 8 * THRESHOLD)
         drift = _cut(inaccuracy, check.violation / THRESHOLD)
         parts = np.maximum(parts, between_nodes if between_nodes.max() > 1 else drift)
-    return np.where(np.diff(cuts) > 8 * _SHORTEST, parts, 1)
+    return np.where(np.concatenate([np.diff(each) for each in cuts]) > 8 * _SHORTEST, parts, 1)
 
 
 def around_pulses(problem: ContinuousOcp, mesh: Mesh) -> Mesh:
@@ -72,12 +67,14 @@ def around_pulses(problem: ContinuousOcp, mesh: Mesh) -> Mesh:
     return mesh
 
 
-def ringing(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> float:
+def ringing(iterate: Iterate, scales: Scales) -> float:
     """How much the controls zigzag between neighbouring decisions, in shares of their ranges.
 
     On a singular arc or a state constraint, a jump between two knots is met in that way.
     """
-    moves = _moves(problem, iterate, scales)
+    if iterate.mesh.fixed_knots is not None:
+        return 0.0
+    moves = _moves(iterate, scales)
     sizes = np.pad(np.abs(moves), ((0, 0), (1, 1)), mode="edge")
     turns = moves[:, 1:] * moves[:, :-1] < 0
     before, after = sizes[:, 1:-2], sizes[:, 2:-1]
@@ -88,9 +85,9 @@ def ringing(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> float:
     return float(max(zigzags.max(initial=0), spikes.max(initial=0)))
 
 
-def around_jumps(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
+def around_jumps(iterate: Iterate, scales: Scales) -> np.ndarray:
     """Parts for each piece between two cuts, so that the controls' jumps become sharp."""
-    mesh, moves = iterate.mesh, np.abs(_moves(problem, iterate, scales))
+    mesh, moves = iterate.mesh, np.abs(_moves(iterate, scales))
     middles = (mesh.decision_times[1:] + mesh.decision_times[:-1]) / 2
     steep = (moves > 0.05) & (moves > 5 * np.diff(mesh.decision_times))
     piece = np.searchsorted(mesh.cuts, middles[steep.any(axis=0)]) - 1
@@ -98,16 +95,34 @@ def around_jumps(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np
     return np.where(near, np.ceil(np.diff(mesh.cuts) / _SHARP).clip(1, 8), 1).astype(int)
 
 
-def _moves(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
+def add_variation(segment: Segment, damping: float) -> None:
+    """A penalty of the share `damping` of the objective on moving a control across its range.
+
+    A steady rise costs no less than a jump.
+    """
+    nlp, scales = segment.nlp, segment.scales
+    for k, spread in enumerate(scales.spreads[segment.dynamics.u]):
+        first = np.abs(np.diff(nlp.variables.start[segment.decisions[:, k]]))
+        sizes = nlp.chosen(-np.inf, np.inf, first + 1e-3 * spread, spread)
+        rows = nlp.rows(0, np.inf, np.full((2, len(sizes)), spread))
+        nlp.add_linear(rows, sizes, 1.0)
+        nlp.add_linear(rows, segment.controls[1:, k], [[1.0], [-1.0]])
+        nlp.add_linear(rows, segment.controls[:-1, k], [[-1.0], [1.0]])
+        nlp.add_linear(0, sizes, damping * scales.gain / spread)
+
+
+def _moves(iterate: Iterate, scales: Scales) -> np.ndarray:
     """The controls' moves between decisions. The jump at a break is none: it is sharp already."""
     times = iterate.mesh.decision_times
     decisions = np.reshape(iterate.answer.decisions, (-1, len(times)))
-    return np.diff(decisions) * (np.diff(times) > 0) / scales.spreads[problem.dynamics.u, None]
+    return (
+        np.diff(decisions) * (np.diff(times) > 0) / scales.spreads[iterate.segment.dynamics.u, None]
+    )
 
 
-def _gains(problem: ContinuousOcp, coarse: Iterate, fine: Iterate) -> np.ndarray:
+def _gains(coarse: Iterate, fine: Iterate) -> np.ndarray:
     """What the finer controls gained between each two cuts, to first order."""
-    mesh, dynamics = coarse.mesh, problem.dynamics
+    mesh, dynamics = coarse.mesh, coarse.segment.dynamics
     finer = fine.answer.run.at(mesh.edges * fine.answer.edges[-1], mesh.nodes)
     gains = np.abs(coarse.gradient * (finer - coarse.points)).sum(axis=1)
     found = np.bincount(curves.locate(mesh.cuts, mesh.edges), gains[:, dynamics.u].sum(axis=1))
@@ -117,12 +132,10 @@ def _gains(problem: ContinuousOcp, coarse: Iterate, fine: Iterate) -> np.ndarray
     return found
 
 
-def _local_errors(
-    problem: ContinuousOcp, iterate: Iterate, scales: Scales, cuts: np.ndarray
-) -> np.ndarray:
+def _local_errors(iterate: Iterate, scales: Scales, cuts: np.ndarray) -> np.ndarray:
     """The largest of `_element_errors` between each two cuts."""
     found = np.zeros((len(cuts) - 1, 2))
-    errors = _element_errors(problem, iterate, scales).T
+    errors = _element_errors(iterate.segment.problem, iterate, scales).T
     np.maximum.at(found, curves.locate(cuts, iterate.mesh.edges), errors)
     return found.T
 
@@ -139,9 +152,7 @@ def _element_errors(problem: ContinuousOcp, iterate: Iterate, scales: Scales) ->
     violations = (excesses(problem, run) / scales.constraints).max(axis=(1, 2), initial=0)
     np.maximum.at(found[1], element, np.where(mistimed(answer, run), 0.0, violations))
     simulated = np.bincount(element, cost_shares(problem, run, answer.samples).sum(axis=1))
-    claimed = element_costs(problem, iterate.mesh, iterate.points, iterate.segment.modes).sum(
-        axis=1
-    )
+    claimed = iterate.segment.element_costs(iterate.mesh, iterate.points).sum(axis=1)
     found[0] += np.abs(simulated - claimed) / scales.objective
     return np.nan_to_num(found, nan=1.0, posinf=1.0)
 

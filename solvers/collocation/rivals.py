@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 from ...formulations.collocation import Direct
 from ...timeseries.errors import SolveError
-from ..problem.check import verify
-from ..problem.ocp import ContinuousOcp
-from ..problem.scaling import Scaler
+from ..problem.chain import Chain
+from ..problem.check import verify_chain
+from ..problem.scaling import ChainScaler
 from ..problem.solution import STOPPED, Solution
+from .chained import Iterates
 from .multistart import Optimum
-from .segment import Iterate
 
 # The first start is refined as well, unless it loses by this many times its error.
 _MARGIN = 10
@@ -37,17 +37,17 @@ class _Entry:
 class Contest:
     """Refines the most promising optimum, and the first start's too unless that is clearly worse.
 
-    So other starts never make the solution worse. `attempt(mesh, guess, scales)` solves once.
+    So other starts never make the solution worse. `attempt(meshes, runs, scales)` solves once.
     """
 
     def __init__(
         self,
-        problem: ContinuousOcp,
-        scaler: Scaler,
-        attempt: Callable[..., Iterate],
+        chain: Chain,
+        scaler: ChainScaler,
+        attempt: Callable[..., Iterates],
         method: Direct,
     ) -> None:
-        self.problem, self.scaler, self.attempt, self.method = problem, scaler, attempt, method
+        self.chain, self.scaler, self.attempt, self.method = chain, scaler, attempt, method
         self.entries: list[_Entry] = []
 
     def enter(self, optima: Sequence[Optimum]) -> None:
@@ -61,19 +61,19 @@ class Contest:
             self._judge(entry)
 
     def _entry(self, optimum: Optimum) -> _Entry:
-        objective = optimum.iterate.answer.objective
+        objective = optimum.iterates.objective
         slack = self.method.tolerance * abs(objective) + _NOISE * optimum.scales.gain
-        return _Entry(optimum, self.problem.sign * objective, slack)
+        return _Entry(optimum, self.chain.sign * objective, slack)
 
     def _judge(self, entry: _Entry) -> None:
         """Estimate the error as refinement does: halve the elements, and simulate."""
-        iterate, scales, _ = entry.optimum
-        scales = self.scaler.of_answer(iterate.answer, scales, scales)
+        found, scales, _ = entry.optimum
+        scales = self.scaler.of_answer(found.answers, scales, scales)
         if not self.method.elements:
-            iterate = self.attempt(iterate.mesh.split(2), iterate.answer.run, scales, warm=True)
-        if iterate.result.converged:
-            check = verify(self.problem, iterate.answer, scales)[0]
-            cost = self.problem.sign * iterate.answer.objective
+            found = self.attempt(found.meshes.split(2), found.runs, scales, warm=True)
+        if found.result.converged:
+            check = verify_chain(self.chain, found.answers, scales)[0]
+            cost = self.chain.sign * found.objective
             error = (check.objective_error + check.violation) * scales.objective
             entry.cost, entry.error = cost, abs(cost - entry.cost) + error
 
@@ -82,7 +82,7 @@ class Contest:
 
         Raises the first start's `SolveError` if there is none.
         """
-        first, sign = self.entries[0], self.problem.sign
+        first, sign = self.entries[0], self.chain.sign
         better = [each for each in self.entries if each.cost < first.cost]
         better = sorted(better, key=lambda each: each.cost)[:_MOST_REFINED]
         found, failure = list[Solution](), None

@@ -1,5 +1,6 @@
 """A segment: a problem on a mesh becomes a part of a nonlinear program, and back."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -7,10 +8,10 @@ import numpy as np
 
 from ...formulations.mesh import Mesh
 from ...formulations.moves import move_bounds, move_pairs, move_scales
-from ...formulations.terms import Constraint
+from ...formulations.terms import Constraint, Cost
 from ...models.structure import Variable
 from ...timeseries import curves
-from ..dae.switches import Modes
+from ..dae.switches import Modes, evaluate
 from ..functions import finite
 from ..nlp.assembly import Kernel, Nlp
 from ..nlp.ipopt import Result
@@ -18,7 +19,7 @@ from ..problem.answer import Answer, with_costs
 from ..problem.ocp import bodies
 from ..problem.scaling import Scales
 from ..simulation.runs import Run
-from .transcription import Bound, Transcription, element_costs
+from .transcription import Bound, Transcription
 
 # Bounds on states and constraints give way by this share of their size, so that IPOPT has an
 # interior even where a state rests on its bound. Those on controls do not give way.
@@ -51,6 +52,7 @@ class Segment:
         # Quantities that hold an entry of the problem's parameters, and that entry.
         self.holders: list[tuple[np.ndarray, int]] = []
         self.guess_end = guess.edges[-1]
+        self.guess_start = self.problem.clock_start(guess.scenario.parameters)
         start = guess.at(mesh.edges * self.guess_end, mesh.nodes)
         dynamics, sizes = self.dynamics, scales.sizes
         self.places = places = np.empty((*mesh.times.shape, source.inputs.numel()), dtype=int)
@@ -64,7 +66,11 @@ class Segment:
         self.final = places[-1, -1].copy()
         parameters = self.problem.parameters
         for k, p in enumerate(dynamics.parameters, dynamics.p.start):
-            if p.free:
+            if p.linked:
+                self.final[k] = places[..., k] = self.nlp.chosen(
+                    -np.inf, np.inf, start[0, 0, k], sizes[k]
+                )
+            elif p.free:
                 chosen = self._constant(p.name, p.free, start[0, 0, k], sizes[k])
                 self.final[k] = places[..., k] = chosen
             else:  # with a quantity at each node, the gradient tells when a parameter matters
@@ -72,6 +78,11 @@ class Segment:
                 self.final[k] = self._hold(entry)
                 places[..., k] = self._hold(entry, mesh.times.shape)
         self.flat, self.times = places.reshape(-1, places.shape[-1]), mesh.times.ravel()
+        # What a link can tie at the start. For a control that is its input in force, if linked.
+        self.initial = self.flat[0].copy()
+        for k, u in enumerate(dynamics.controls, dynamics.u.start):
+            if u.linked:
+                self.initial[k] = self.nlp.chosen(-np.inf, np.inf, start[0, 0, k], sizes[k])
         self.first_weights: list[tuple[int, int]] = []  # each with its control
         self.add_dynamics()
         self.add_constraints()
@@ -88,11 +99,15 @@ class Segment:
         horizon = self.problem.horizon
         free = (horizon.lower, horizon.upper) if horizon.free else None
         self.places[..., self.dynamics.t] = self.nlp.quantities(self.mesh.times)
-        self.places[..., -1] = self._constant("horizon", free, self.guess_end, self.guess_end)
+        self.places[..., -1] = self._constant("horizon", free, self.guess_end, self._time_scale)
 
-    def _start(self) -> np.ndarray:
-        """Each quantity's value at the guess."""
-        return self.nlp.gather() @ self.nlp.variables.start + self.nlp.offsets
+    @property
+    def _time_scale(self) -> float:
+        return max(self.guess_end, self.scales.shortest)
+
+    def _start(self, places: np.ndarray) -> np.ndarray:
+        """Some quantities' values at the guess."""
+        return self.nlp.values(self.nlp.variables.start, places)
 
     def _place_given(self) -> None:
         """The signals, and the delayed inputs."""
@@ -106,13 +121,6 @@ class Segment:
                 decisions = self.decisions[basis.col, problem.control_index[variable.source]]
                 self.nlp.link(self.places[..., k].ravel()[basis.row], decisions, basis.data)
 
-    def _chosen(self, lower: Any, upper: Any, start: Any, size: Any) -> np.ndarray:
-        """Quantities that are decisions themselves."""
-        decisions = self.nlp.decisions(lower, upper, start, size)
-        quantities = self.nlp.quantities(np.zeros(decisions.shape))
-        self.nlp.link(quantities, decisions)
-        return quantities
-
     def _constant(
         self, name: str, free: tuple[float, float] | None, value: float, size: float
     ) -> np.ndarray:
@@ -120,7 +128,7 @@ class Segment:
             return self.nlp.quantities(np.array(value))
         place = np.array(self.nlp.variables.size)
         self.bounds.append(Bound(Variable(name, "constant", value, free), place, np.inf))
-        return self._chosen(*free, value, size)
+        return self.nlp.chosen(*free, value, size)
 
     def _bounded(self, part: slice, start: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Decisions for the states or the algebraics, at nodes with these times."""
@@ -133,7 +141,7 @@ class Segment:
         self._unknowns.append(first[:, None] + np.arange(len(variables)))
         for k, variable in enumerate(variables):
             self.bounds.append(Bound(variable, first + k, times.ravel()))
-        return self._chosen(lower - give, upper + give, start[..., part], sizes)
+        return self.nlp.chosen(lower - give, upper + give, start[..., part], sizes)
 
     def _states(self, start: np.ndarray) -> np.ndarray:
         places = np.empty(start[..., self.dynamics.x].shape, dtype=int)
@@ -141,7 +149,13 @@ class Segment:
             value, size = start[0, 0, k] if x.free else x.value, self.scales.sizes[k]
             if self.source.parametric:
                 # As the first decisions, held by their bounds, they can be set after condensing.
-                places[0, 0, k] = self._chosen(value, value, value, size)
+                places[0, 0, k] = self.nlp.chosen(value, value, value, size)
+            elif x.linked:
+                give = (np.inf if self.elastic else GIVE) * size
+                self.bounds.append(Bound(x, np.array([self.nlp.variables.size]), np.zeros(1)))
+                places[0, 0, k] = self.nlp.chosen(
+                    x.bounds[0] - give, x.bounds[1] + give, value, size
+                )
             else:
                 places[0, 0, k] = self._constant(f"{x.name}(0)", x.free, value, size)
         places[:, 1:] = self._bounded(self.dynamics.x, start[:, 1:], self.mesh.times[:, 1:])
@@ -158,7 +172,7 @@ class Segment:
         else:
             first = values[mesh.decision_nodes]
         self.decisions = self.nlp.variables.size + np.arange(first.size).reshape(first.shape)
-        self.controls = self._chosen(lower, upper, first, sizes)
+        self.controls = self.nlp.chosen(lower, upper, first, sizes)
         places, basis = self.nlp.quantities(np.zeros(values.shape)), mesh.basis().tocoo()
         for control, decisions in zip(controls, self.decisions.T, strict=True):
             times = mesh.times.ravel()[mesh.decision_nodes]
@@ -198,19 +212,32 @@ class Segment:
         count = self.defects[0].size
         return unknowns, equations - 1, range(count - self.dynamics.x.stop, count)
 
-    def _total(
-        self, key: Any, expressions: ca.SX, over: str, rows: Any, down: bool, weight: float = 1.0
-    ) -> None:
-        """Add to `rows` the expressions' integral, their sum at the samples or their last value.
+    def _edge_at(self, time: float) -> int:
+        """The edge of the mesh at a time on the problem's clock."""
+        return int(np.abs(self.guess_start + self.mesh.edges * self.guess_end - time).argmin())
+
+    def _weights(self, term: Cost | Constraint, mesh: Mesh) -> np.ndarray:
+        """The weight of every node in a term. A point takes the node that follows any jump."""
+        if term.over != "point":
+            return mesh.weights_over(term.over)
+        weights = np.zeros(mesh.times.shape)
+        weights.flat[min(self._edge_at(term.time) * len(mesh.nodes), weights.size - 1)] = 1
+        return weights
+
+    def _total(self, terms: list, key: Any, rows: Any, down: bool) -> None:
+        """Add some constraints that are taken at the same nodes to `rows`, or such costs to row 0.
 
         `down` says that there is one expression, of which less is better.
         """
-        weights = self.mesh.weights_over(over).ravel()
+        expressions, over, weight = bodies(terms), terms[0].over, 1.0
+        if isinstance(terms[0], Cost):
+            expressions, weight = self.problem.sign * ca.sum1(expressions), self.weight
+        weights = self._weights(terms[0], self.mesh).ravel()
         nodes = np.flatnonzero(weights)
         expressions = self.source.held(expressions, over)
         expressions = expressions * (self.source.span if over == "integral" else 1)
         places = self.final[None] if over == "final" else self.flat[nodes]
-        if down and (lifted := self.source.lifted(key, expressions, self._start()[self.flat])):
+        if down and (lifted := self.source.lifted(key, expressions, self._start(self.flat))):
             kernel, places = lifted[0], np.hstack([places, self._sizes_of(lifted[1], places)])
         else:
             kernel = self.source.kernel(key, expressions)
@@ -218,14 +245,14 @@ class Segment:
 
     def _sizes_of(self, arguments: Kernel, places: np.ndarray) -> np.ndarray:
         """Decisions that are at least as large as the arguments' absolute values."""
-        nlp, inputs = self.nlp, self._start()[places[:, arguments.used]]
+        nlp, inputs = self.nlp, self._start(places[:, arguments.used])
         values = finite(np.abs(arguments.value(inputs.T).full().T))
         jacobian = finite(np.abs(arguments.jacobian(inputs[len(inputs) // 2]).full()))
         spreads = np.zeros(places.shape[1])
         spreads[: self.dynamics.t], spreads[-1] = self.scales.spreads[:-1], self.guess_end
         size = values.max(axis=0) + jacobian @ spreads[arguments.varying]
         size = np.where(size > 0, size, 1.0)
-        sizes = self._chosen(-np.inf, np.inf, values + 1e-3 * size, size)
+        sizes = self.nlp.chosen(-np.inf, np.inf, values + 1e-3 * size, size)
         for sign in (1.0, -1.0):
             rows = nlp.rows(0, np.inf, np.broadcast_to(size, sizes.shape))
             nlp.add_linear(rows, sizes, 1.0)
@@ -234,10 +261,11 @@ class Segment:
 
     def add_costs(self) -> None:
         """The objective, which IPOPT always minimises."""
-        problem = self.problem
-        for over in dict.fromkeys(cost.over for cost in problem.costs):
-            total = problem.sign * ca.sum1(bodies(problem.costs, over))
-            self._total(over, total, over, 0, down=True, weight=self.weight)
+        problem, groups = self.problem, dict[tuple, list[Cost]]()
+        for cost in problem.costs:
+            groups.setdefault((cost.over, repr(cost.time)), []).append(cost)
+        for key, group in groups.items():
+            self._total(group, key, 0, down=True)
         for entry, move in enumerate(problem.penalties, problem.parameters.weights.start):
             before, after, _ = self._moves(move.control)
             weights = self._hold(entry, before.shape)
@@ -246,28 +274,34 @@ class Segment:
             self.nlp.add(self.source.move_cost, places, 0, self.weight)
 
     def add_constraints(self) -> None:
-        """Path, final and integral constraints. Those at the same nodes share a kernel."""
+        """All kinds of constraints. Those at the same nodes share a kernel."""
         problem, groups = self.problem, dict[tuple, list[int]]()
         for k, each in enumerate(problem.all_constraints if self.elastic else problem.constraints):
             where = k if each.over == "integral" else self._path(each).tobytes()
-            groups.setdefault((each.over, where), []).append(k)
-        for (over, _), chosen in groups.items():
+            groups.setdefault((each.over, where, repr(each.time)), []).append(k)
+        for (over, *_), chosen in groups.items():
             group = [problem.all_constraints[k] for k in chosen]
             lower, upper = problem.constraint_bounds[:, chosen]
             sizes = self.scales.constraints[chosen]
             give, nodes = GIVE * sizes * (lower < upper), self._path(group[0])
-            rows = self.nlp.rows(lower - give, upper + give, np.tile(sizes, (len(nodes) or 1, 1)))
-            times = self.times[nodes] if over == "path" else np.inf
+            key, name = tuple(chosen), group[0].name
+            shared = group[0].whole and name in self.nlp.named
+            sides = lower - give, upper + give, np.tile(sizes, (len(nodes) or 1, 1))
+            rows = self.nlp.named[name] if shared else self.nlp.rows(*sides)
+            if group[0].whole:
+                self.nlp.named[name] = rows
+            if over == "point":
+                nodes = np.flatnonzero(self._weights(group[0], self.mesh))
+            times = self.times[nodes] if over in ("path", "point") else np.inf
             for each, places in zip(group, rows.T, strict=True):
-                self.bounds.append(Bound(each, places, times))
-            key, body = tuple(chosen), bodies(group)
+                self.bounds.append(Bound(each, places, times, 0.0 if shared else 1.0))
             if over == "path":
-                kernel = self.source.kernel(key, self.source.held(body))
+                kernel = self.source.kernel(key, self.source.held(bodies(group)))
                 self.nlp.add(kernel, self.flat[nodes], rows, 1.0)
             else:
-                self._total(key, body, over, rows, down=over == "integral" and np.isinf(lower[0]))
-            if self.elastic:
-                slacks = self._chosen(-np.inf, np.inf, np.zeros(rows.shape), 1.0)
+                self._total(group, key, rows, down=over == "integral" and np.isinf(lower[0]))
+            if self.elastic and not shared:
+                slacks = self.nlp.chosen(-np.inf, np.inf, np.zeros(rows.shape), 1.0)
                 self.nlp.add_linear(rows, slacks, sizes)
                 self.nlp.add(self.source.square, slacks.reshape(-1, 1), 0, 1 / len(rows))
 
@@ -278,29 +312,17 @@ class Segment:
     def _moves(self, control: str) -> tuple[np.ndarray, ...]:
         """The `move_pairs` of a control, as quantities."""
         k, before = self.problem.control_index[control], None
-        if self.dynamics.controls[k].in_force is not None or self.source.parametric:
+        if self.dynamics.controls[k].linked:
+            before = self.initial[self.dynamics.u][k]
+        elif self.dynamics.controls[k].in_force is not None or self.source.parametric:
             before = self._hold(self.problem.parameters.in_force.start + k)
         return move_pairs(self.controls[:, k], self.mesh.gaps, before)
-
-    def add_variation(self, damping: float) -> None:
-        """A penalty of the share `damping` of the objective on moving a control across its range.
-
-        A steady rise costs no less than a jump.
-        """
-        for k, spread in enumerate(self.scales.spreads[self.dynamics.u]):
-            first = np.abs(np.diff(self.nlp.variables.start[self.decisions[:, k]]))
-            sizes = self._chosen(-np.inf, np.inf, first + 1e-3 * spread, spread)
-            rows = self.nlp.rows(0, np.inf, np.full((2, len(sizes)), spread))
-            self.nlp.add_linear(rows, sizes, 1.0)
-            self.nlp.add_linear(rows, self.controls[1:, k], [[1.0], [-1.0]])
-            self.nlp.add_linear(rows, self.controls[:-1, k], [[-1.0], [1.0]])
-            self.nlp.add_linear(0, sizes, damping * self.scales.gain / spread)
 
     def add_rates(self) -> None:
         """Rate limits, as bounds on each move divided by the horizon."""
         for rate in self.problem.rate_limits:
             before, after, gaps = self._moves(rate.control)
-            size = self.scales.sizes[self.dynamics.index[rate.control]] / self.guess_end
+            size = self.scales.sizes[self.dynamics.index[rate.control]] / self._time_scale
             lower, upper = bounds = move_bounds(rate.bounds, gaps)
             rows = self.nlp.rows(lower, upper, move_scales(bounds, size))
             times = np.cumsum(self.mesh.gaps)[-len(gaps) :][: len(gaps)]
@@ -310,10 +332,11 @@ class Segment:
 
     def _solved(self, result: Result) -> tuple[Mesh, np.ndarray, np.ndarray]:
         """The mesh, the point at each of its nodes, and the program's decisions."""
-        values = (self.nlp.gather() @ result.decisions + self.nlp.offsets)[self.places]
+        values = self.nlp.values(result.decisions, self.places)
         mesh, points, end = self.mesh, values[..., :-1], values[0, 0, -1]
         points[..., self.dynamics.t] *= end
-        for k, table in self.source.moving.items():
+        tables = self.problem.own_tables(points[0, 0, self.dynamics.p], end)
+        for k, table in zip(self.source.moving, tables, strict=False):
             points[..., k] = curves.inside(table, mesh.edges * end, mesh.nodes)
         return mesh, points, result.decisions
 
@@ -342,8 +365,23 @@ class Segment:
         modes = self.modes and self.modes.over(curves.locate(edges, pieces))
         run = Run(scenario, pieces, dense, modes=modes)
         answer = Answer(run, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions))
-        totals = element_costs(problem, mesh, points, self.modes).sum(axis=0)
+        if linked := [k for k, u in enumerate(dynamics.controls, dynamics.u.start) if u.linked]:
+            values = self.nlp.values(chosen, self.initial[linked]).tolist()
+            names = (dynamics.variables[k].name for k in linked)
+            answer = replace(answer, in_force=dict(zip(names, values, strict=True)))
+        totals = self.element_costs(mesh, points).sum(axis=0)
         return Iterate(self, with_costs(problem, answer, totals), result, mesh, points)
+
+    def element_costs(self, mesh: Mesh, points: np.ndarray) -> np.ndarray:
+        """What each element adds to each of the terms' costs, by the scheme's own quadrature."""
+        costs = self.problem.evaluate_costs
+        plain, held = costs(points), evaluate(costs, points, self.modes)
+        shares = np.empty((mesh.elements, len(self.problem.costs)))
+        for k, cost in enumerate(self.problem.costs):
+            end, values = (points[-1, -1, -1], held) if cost.over == "integral" else (1, plain)
+            weights = end * self._weights(cost, mesh)
+            shares[:, k] = np.sum(weights * np.where(weights != 0, values[..., k], 0.0), axis=1)
+        return shares
 
 
 class Iterate(NamedTuple):

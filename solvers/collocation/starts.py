@@ -1,17 +1,19 @@
 """Trajectories of the process to start an optimisation from, the most promising first."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
 
 from ...models.structure import Variable
 from ...timeseries import curves, signals
+from ..problem.chain import Chain, as_chain
 from ..problem.forms import periods, without_interior
 from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp
-from ..problem.scaling import Scaler, Scales
+from ..problem.scaling import ChainScaler, ChainScales, Scales
 from ..progress import OutOfTimeError
 from ..simulation.runs import Run, SimulationInputs
 from .segment import Iterate
@@ -19,21 +21,43 @@ from .segment import Iterate
 _GOLDEN = (5**0.5 - 1) / 2
 # A bound this many times as far off as the values in use only stands for none.
 _REMOTE = 1e3
+# The shares of the horizon between which a spread start's controls are straight.
+_INSTANTS = np.linspace(0, 1, 9)
 
 
 def first_guess(problem: ContinuousOcp, samples: np.ndarray) -> tuple[Run, np.ndarray, Scales]:
     """The best start, the `attainable` sizes, and the scales. `samples` end at one."""
-    sizes = attainable(problem)
-    guess = next(starts(problem, sizes))[1]
-    return guess, sizes, Scaler(problem).of_guess(guess, samples, sizes)
+    (guess,), (sizes,), (scales,) = first_guesses(as_chain(problem), [samples])
+    return guess, sizes, scales
 
 
-def given_start(problem: ContinuousOcp) -> tuple[str, Run] | None:
+def first_guesses(
+    chain: Chain, samples: Sequence[np.ndarray]
+) -> tuple[list[Run], list[np.ndarray], ChainScales]:
+    """As `first_guess`, for each phase."""
+    sizes = attainable(chain)
+    guesses = next(starts(chain, sizes))[1]
+    return guesses, sizes, ChainScaler(chain).of_guess(guesses, samples, sizes)
+
+
+def _in_turn(chain: Chain, make: Callable[[int, ContinuousOcp], Run]) -> list[Run]:
+    """A guess for each phase, which `make` gets as the guesses before it leave it."""
+    runs: list[Run] = []
+    for k in range(len(chain.phases)):
+        runs.append(make(k, chain.after(k, runs, within_bounds=True)))
+    return runs
+
+
+def given_start(chain: Chain) -> tuple[str, list[Run]] | None:
     """The caller's guess if it has states, with a simulation for those that it lacks."""
+    if not any(k < phase.dynamics.z.stop for phase in chain.phases for k in phase.guess):
+        return None
+    return "the given guess", _in_turn(chain, lambda _, phase: _given(phase))
+
+
+def _given(problem: ContinuousOcp) -> Run:
     dynamics = problem.dynamics
     given = {k: curve for k, curve in problem.guess.items() if k < dynamics.z.stop}
-    if not given:
-        return None
     scenario = guessed_inputs(problem)
     rest = _sketch(problem, scenario)
     rest = _held(problem, rest.scenario) if rest.failure else rest
@@ -42,58 +66,126 @@ def given_start(problem: ContinuousOcp) -> tuple[str, Run] | None:
     for k, curve in given.items():
         points[..., k] = curves.inside(curve, edges, curves.NODES)
     points[0, 0, dynamics.x] = scenario.start[dynamics.x]
-    return "the given guess", Run(rest.scenario, edges, points)
+    return Run(rest.scenario, edges, points)
 
 
-def starts(problem: ContinuousOcp, sizes: np.ndarray) -> Iterator[tuple[str, Run]]:
+def starts(chain: Chain, sizes: Sequence[np.ndarray]) -> Iterator[tuple[str, list[Run]]]:
     """Each start, with a description. A start is computed only when those before it failed.
 
-    `sizes` are those that `attainable` finds.
+    `sizes` are those that `attainable` finds. A phase whose simulation is of no use holds its
+    first state.
     """
-    simulation = _sketch(problem, guessed_inputs(problem))
-    if usable := _usable(problem, simulation, sizes):
-        yield "a simulation of the guess", simulation
-    yield "the initial state, held", _held(problem, simulation.scenario)
-    if not usable and not simulation.failure:
-        yield "a simulation of the guess", simulation
-    for share in (0.5, 0.1, 0.9) if problem.dynamics.controls else ():
-        other = _sketch(problem, guessed_inputs(problem, _within_range(problem, share)))
-        if _usable(problem, other, sizes):
-            yield f"a simulation with the controls at {share:.0%} of their range", other
+    tried: dict[int, Run] = {}
+
+    def simulate(
+        k: int, phase: ContinuousOcp, share: float | None = None, raw: bool = False
+    ) -> Run:
+        held = None if share is None else _within_range(phase, share)
+        tried[k] = run = _phase_sketch(chain, phase, held)
+        return (
+            run
+            if _usable(phase, run, sizes[k]) or (raw and not run.failure)
+            else _held(phase, run.scenario)
+        )
+
+    def usable() -> list[bool]:
+        return [_usable(chain.phases[k], run, sizes[k]) for k, run in tried.items()]
+
+    def hold(k: int, phase: ContinuousOcp) -> Run:
+        scenario = tried[k].scenario
+        return _held(phase, guessed_inputs(_lasting(phase, scenario.end)) if k else scenario)
+
+    simulations = _in_turn(chain, simulate)
+    if any(usable()):
+        yield "a simulation of the guess", simulations
+    yield "the initial state, held", _in_turn(chain, hold)
+    if any(
+        not good and not run.failure for good, run in zip(usable(), tried.values(), strict=True)
+    ):
+        yield "a simulation of the guess", _in_turn(chain, partial(simulate, raw=True))
+    for share in (0.5, 0.1, 0.9) if any(phase.dynamics.controls for phase in chain.phases) else ():
+        others = _in_turn(chain, partial(simulate, share=share))
+        if any(usable()):
+            yield f"a simulation with the controls at {share:.0%} of their range", others
+
+
+def _phase_sketch(
+    chain: Chain, problem: ContinuousOcp, held: Sequence[float] | None, **how: int
+) -> Run:
+    """A sketch under the guessed or `held` controls. A phase ends once it reaches its goal.
+
+    One that ran on past that would leave a poor start to all that follow.
+    """
+    run = _sketch(problem, guessed_inputs(problem, held), **how)
+    if chain.names and not problem.guess and (end := _suitable_end(problem, run)):
+        return _sketch(problem, guessed_inputs(_lasting(problem, end), held), **how)
+    return run
+
+
+def _suitable_end(problem: ContinuousOcp, run: Run) -> float | None:
+    """Another end for a free phase: past its points, or where its final constraints are met."""
+    horizon, end = problem.horizon, run.scenario.end
+    if not horizon.free or not len(run.points):
+        return None
+    least = problem.point_times.max(initial=0) - problem.clock_start(run.scenario.parameters)
+    if least > end:
+        return min(1.25 * least, horizon.upper)
+    final = [k for k, each in enumerate(problem.constraints) if each.over == "final"]
+    values, times = problem.evaluate_constraints(run.flat)[:, final], run.flat[:, -1]
+    lower, upper = problem.constraint_bounds[:, final]
+    sides = 1 * (values > upper) - (values < lower)
+    # Of those that the end breaks: when each was last on its other side, or met.
+    passed = [times[each != each[-1]].max(initial=0) for each in sides.T if each[-1]]
+    found = max(*passed, least, horizon.lower) if any(passed) else end
+    return float(found) if 1e-3 * end < found < end else None
+
+
+def _lasting(problem: ContinuousOcp, end: float) -> ContinuousOcp:
+    return problem.with_numbers(horizon=replace(problem.horizon, guess=end))
 
 
 def spread_starts(
-    problem: ContinuousOcp, known: Run, sizes: np.ndarray, first: int
-) -> Iterator[Run]:
+    chain: Chain, known: Sequence[Run], sizes: Sequence[np.ndarray], first: int
+) -> Iterator[list[Run]]:
     """Endless starts that spread over the ranges of all decisions, the same ones each time.
 
     They begin with the number `first`. `known` is a solution or a guess, which tells how far to go
     where there is no bound.
     """
-    dynamics, horizon = problem.dynamics, problem.horizon
-    chosen = [k for k, v in enumerate(dynamics.variables) if v.role == "control" or v.free]
-    seen = np.abs(known.flat).max(axis=0)
-    ranges = np.reshape([_range(dynamics.variables[k], seen[k]) for k in chosen], (-1, 2))
-    guessed, phases = guessed_inputs(problem), np.linspace(0, 1, 9)
+    ends = np.cumsum([len(_chosen(phase)) + 1 for phase in chain.phases])
     for number in count(first):
-        *shares, late = _shares(number, len(chosen) + 1, phases)
-        end = horizon.guess
-        if horizon.free:
-            end = np.clip(known.edges[-1] * 4 ** (2 * late[0] - 1), horizon.lower, horizon.upper)
-        point, controls = np.empty(dynamics.t), []
-        point[: dynamics.z.stop], point[dynamics.p] = guessed.start, guessed.parameters
-        for k, (lower, upper), share in zip(chosen, ranges, shares, strict=True):
-            values = lower + share * (upper - lower)
-            point[k] = values[0]
-            controls += [curves.lines(phases * end, values)] * (not dynamics.variables[k].free)
-        start = point[: dynamics.z.stop]
-        scenario = problem.simulation_inputs(float(end), controls, point[dynamics.p], start)
-        run = problem.integrator.sketch(scenario, pieces=2)
-        yield run if _usable(problem, run, sizes) else _held(problem, run.scenario)
+        shares = np.split(_shares(number, ends[-1], _INSTANTS), ends[:-1])
+        yield _in_turn(chain, lambda k, p, s=shares: _spread(p, known[k], sizes[k], s[k]))  # type: ignore[misc]
 
 
-def _shares(number: int, decisions: int, phases: np.ndarray) -> np.ndarray:
-    """Where in its range each decision stands at some phases of the horizon.
+def _chosen(problem: ContinuousOcp) -> list[int]:
+    """The entries of the point that are decisions: the controls, and what is free."""
+    variables = enumerate(problem.variables)
+    return [k for k, v in variables if v.role == "control" or (v.free and not v.linked)]
+
+
+def _spread(problem: ContinuousOcp, known: Run, sizes: np.ndarray, shares: np.ndarray) -> Run:
+    """The start with each decision, and then the horizon, at its `shares` of its range."""
+    dynamics, horizon, guessed = problem.dynamics, problem.horizon, guessed_inputs(problem)
+    seen, end = np.abs(known.flat).max(axis=0), horizon.guess
+    if horizon.free:
+        usual = known.edges[-1] if known.edges[-1] > 1e-5 * end else end
+        end = np.clip(usual * 4 ** (2 * shares[-1, 0] - 1), horizon.lower, horizon.upper)
+    point, controls = np.empty(dynamics.t), []
+    point[: dynamics.z.stop], point[dynamics.p] = guessed.start, guessed.parameters
+    for k, share in zip(_chosen(problem), shares, strict=False):
+        lower, upper = _range(dynamics.variables[k], seen[k])
+        values = lower + share * (upper - lower)
+        point[k] = values[0]
+        controls += [curves.lines(_INSTANTS * end, values)] * (not dynamics.variables[k].free)
+    start = point[: dynamics.z.stop]
+    scenario = problem.simulation_inputs(float(end), controls, point[dynamics.p], start)
+    run = problem.integrator.sketch(scenario, pieces=2)
+    return run if _usable(problem, run, sizes) else _held(problem, run.scenario)
+
+
+def _shares(number: int, decisions: int, instants: np.ndarray) -> np.ndarray:
+    """Where in its range each decision stands at some instants of the horizon.
 
     Starts come in opposite pairs. The decisions' sides follow Walsh's functions, so that the pairs
     lie in different corners. The first two pairs are constant, and later ones vary in time.
@@ -102,7 +194,7 @@ def _shares(number: int, decisions: int, phases: np.ndarray) -> np.ndarray:
     signs = np.array([(-1) ** (side + (pair & k).bit_count()) for k in range(decisions)])
     reach = 0.1 + 0.4 * ((0.7 + pair * _GOLDEN) % 1)
     waves = (pair + np.arange(decisions)[:, None] // 2) % 4 if pair > 1 else 0
-    return 0.5 + reach * signs[:, None] * np.cos(np.pi * np.abs(waves - (pair > 1)) * phases)
+    return 0.5 + reach * signs[:, None] * np.cos(np.pi * np.abs(waves - (pair > 1)) * instants)
 
 
 def _range(variable: Variable, seen: float) -> tuple[float, float]:
@@ -117,11 +209,10 @@ def _range(variable: Variable, seen: float) -> tuple[float, float]:
 def shaken(problem: ContinuousOcp, run: Run, sizes: np.ndarray, share: float) -> Run:
     """A run with its decisions moved a little, to break a symmetry that would hold IPOPT."""
     dynamics, points = problem.dynamics, run.points.copy()
-    phase = points[..., dynamics.t] / run.edges[-1]
-    for k, variable in enumerate(dynamics.variables):
-        if variable.role == "control" or variable.free:
-            wave = np.cos((2 + k % 3) * phase + 0.3) if variable.role == "control" else 1.0
-            points[..., k] += share * sizes[k] * wave
+    along = points[..., dynamics.t] / run.edges[-1]
+    for k in _chosen(problem):
+        wave = 1.0 if dynamics.variables[k].free else np.cos((2 + k % 3) * along + 0.3)
+        points[..., k] += share * sizes[k] * wave
     return Run(run.scenario, run.edges, points, modes=run.modes)
 
 
@@ -166,28 +257,39 @@ def unmoved(problem: ContinuousOcp, guess: Run, answer: Run, sizes: np.ndarray) 
     """Whether a solve left a decision at its guess, within its bounds, as a saddle point would."""
     seen = answer.at(guess.edges * answer.edges[-1] / guess.edges[-1], curves.NODES)
     same = np.abs(seen - guess.points) <= 1e-4 * sizes
+    chosen = {k: problem.variables[k] for k in _chosen(problem)}
     return any(
-        same[..., k].all() if v.role == "control" else v.free and same[0, 0, k]
-        for k, v in enumerate(problem.dynamics.variables)
+        same[0, 0, k] if v.free else same[..., k].all()
+        for k, v in chosen.items()
         if np.less(*(v.free or v.bounds))
     )
 
 
-def attainable(problem: ContinuousOcp) -> np.ndarray:
+def attainable(chain: Chain) -> list[np.ndarray]:
     """How large the states that start at zero become under controls on either side of the guess.
 
     A guess may leave a product at next to nothing, which would be a poor size to solve in.
     """
-    dynamics, found = problem.dynamics, np.zeros(problem.dynamics.t + 1)
-    unsized = [k for k, x in enumerate(dynamics.states) if not x.value and not x.nominal]
-    for step in (-0.8, 0.8) if unsized and dynamics.controls else ():
-        values = []
-        for control in dynamics.controls:
-            guess = signals.first_value(control.value)
-            values.append(np.clip(guess + step * _size(control), *control.bounds))
-        run = _sketch(problem, guessed_inputs(problem, values), pieces=2)
-        if _usable(problem, run, found):
-            found[unsized] = np.maximum(found, np.abs(run.flat).max(axis=0))[unsized]
+    found = [np.zeros(phase.dynamics.t + 1) for phase in chain.phases]
+    unsized = [
+        [k for k, x in enumerate(phase.dynamics.states) if not x.value and not x.nominal]
+        for phase in chain.phases
+    ]
+
+    def explore(step: float, k: int, phase: ContinuousOcp) -> Run:
+        values = [
+            np.clip(signals.first_value(control.value) + step * _size(control), *control.bounds)
+            for control in phase.dynamics.controls
+        ]
+        run = _phase_sketch(chain, phase, values, pieces=2)
+        if not _usable(phase, run, found[k]):
+            return _held(phase, run.scenario)
+        found[k][unsized[k]] = np.maximum(found[k], np.abs(run.flat).max(axis=0))[unsized[k]]
+        return run
+
+    if any(unsized) and any(phase.dynamics.controls for phase in chain.phases):
+        for step in (-0.8, 0.8):
+            _in_turn(chain, partial(explore, step))
     return found
 
 

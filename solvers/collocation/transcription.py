@@ -6,12 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ...formulations.mesh import Mesh
 from ...formulations.moves import Move, move_cost
 from ...formulations.terms import Constraint
 from ...timeseries import curves
 from ..dae.graphs import lift_abs
-from ..dae.switches import Modes, evaluate
 from ..functions import column, has_kinks
 from ..nlp.assembly import Kernel
 from ..problem.ocp import ContinuousOcp
@@ -53,12 +51,13 @@ class Transcription:
         self.end = self.span = ca.SX.sym("end")
         self.inputs = column([dynamics.point, *([] if more is None else [more]), self.end])
         self._physical = ca.SX(dynamics.point)
-        self._physical[dynamics.t] = time = dynamics.point[dynamics.t] * self.end
+        self._physical[dynamics.t] = dynamics.point[dynamics.t] * self.end
+        self.clock = ca.substitute(problem.clock, dynamics.point, self._physical)
         # On a free horizon the nodes move in time, so the signals are formulas.
-        tables = problem.tables if problem.horizon.free and not parametric and more is None else []
+        tables = problem.tables if problem.moving and not parametric and more is None else []
         self.moving = dict(enumerate(tables, dynamics.w.start))
         for k, table in self.moving.items():
-            self._physical[k] = curves.formula(table, time, ca.if_else)
+            self._physical[k] = curves.formula(table, self.clock, ca.if_else)
         self._varying = np.zeros(self.inputs.numel(), dtype=bool)
         self._varying[: dynamics.u.stop] = True
         self._varying[dynamics.d] = True
@@ -104,16 +103,3 @@ class Transcription:
                 kernel = Kernel(column([self.inputs, sizes]), lifted, varying)
                 self._kernels[key] = kernel, self.kernel((key, "arguments"), arguments)
         return self._kernels[key]
-
-
-def element_costs(
-    problem: ContinuousOcp, mesh: Mesh, points: np.ndarray, modes: Modes | None
-) -> np.ndarray:
-    """What each element adds to each of the terms' costs, by the scheme's own quadrature."""
-    plain, held = problem.evaluate_costs(points), evaluate(problem.evaluate_costs, points, modes)
-    shares = np.empty((mesh.elements, len(problem.costs)))
-    for k, cost in enumerate(problem.costs):
-        end, values = (points[-1, -1, -1], held) if cost.over == "integral" else (1, plain)
-        weights = end * mesh.weights_over(cost.over)
-        shares[:, k] = np.sum(weights * np.where(weights != 0, values[..., k], 0.0), axis=1)
-    return shares

@@ -78,7 +78,7 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
 
 
 def _polish(searcher: Searcher, collocation: Any, line: Line) -> Solution:
-    start = "a point of the search", trace(searcher, line, share=2.0).run
+    start = "a point of the search", [trace(searcher, line, share=2.0).run]
     limit = min(max(progress.time_left(), 1e-9), collocation.time_limit or math.inf)
     settings = replace(collocation, time_limit=limit if limit < math.inf else None)
     solution = Collocator(searcher.problem, settings, time.perf_counter()).solve(start)

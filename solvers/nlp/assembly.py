@@ -72,6 +72,7 @@ class Nlp:
         self.variables = Table(*np.empty((4, 0)))
         self.constraints = Table(*np.array([[-np.inf], [np.inf], [1.0], [0.0]]))
         self.offsets = np.empty(0)
+        self.named: dict[str, np.ndarray] = {}  # rows that several parts add to
         self._gather: list[tuple] = []
         self._linear: list[tuple] = []
         self._uses: list[tuple[Kernel, np.ndarray, tuple]] = []  # with their places and entries
@@ -92,6 +93,15 @@ class Nlp:
         """Add quantities with these constant parts. Returns their indices, in the same shape."""
         first, self.offsets = len(self.offsets), np.append(self.offsets, offsets)
         return _numbered(first, offsets)
+
+    def chosen(
+        self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike, scale: ArrayLike
+    ) -> np.ndarray:
+        """Add quantities that are decisions themselves. Returns the quantities' indices."""
+        decisions = self.decisions(lower, upper, start, scale)
+        quantities = self.quantities(np.zeros(decisions.shape))
+        self.link(quantities, decisions)
+        return quantities
 
     def link(self, quantities: ArrayLike, decisions: ArrayLike, weights: ArrayLike = 1.0) -> None:
         """Add multiples of decisions to quantities."""
@@ -140,6 +150,10 @@ class Nlp:
     def gather(self) -> sparse.csr_array:
         """The matrix B."""
         return _matrix(self._gather, (len(self.offsets), self.variables.size))
+
+    def values(self, decisions: np.ndarray, quantities: np.ndarray) -> np.ndarray:
+        """Those of some quantities, under these decisions."""
+        return (self.gather() @ decisions + self.offsets)[quantities]
 
     def functions(self) -> dict[str, ca.Function]:
         """The scaled problem and its derivatives, as IPOPT wants them. The parameter is c."""

@@ -1,6 +1,7 @@
 """What a method claims of a problem, and what a trajectory costs."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ...formulations.moves import move_cost, move_pairs
 from ...timeseries import curves
 from ..simulation.runs import Run
-from .ocp import ContinuousOcp
+from .ocp import HAIR, ContinuousOcp
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +17,8 @@ class Answer:
     """What a method claims: a trajectory, its objective, and the decisions behind it.
 
     `edges` are the times between which the method worked and `samples` end the control
-    intervals. Each control has `decisions`, reached over `gaps` as in `Mesh.gaps`.
+    intervals. Each control has `decisions`, reached over `gaps` as in `Mesh.gaps`. `in_force`
+    holds the inputs that a phase takes over from the one before, by their names.
     """
 
     run: Run
@@ -25,6 +27,7 @@ class Answer:
     decisions: list[np.ndarray]
     gaps: list[np.ndarray]
     costs: dict[str, float] = field(default_factory=dict)
+    in_force: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def objective(self) -> float:
@@ -35,7 +38,26 @@ class Answer:
 def moves(problem: ContinuousOcp, answer: Answer, control: str) -> tuple[np.ndarray, ...]:
     """The `move_pairs` of a control, with their gaps as shares of the horizon."""
     k = problem.control_index[control]
-    return move_pairs(answer.decisions[k], answer.gaps[k], problem.dynamics.controls[k].in_force)
+    before = answer.in_force.get(control, problem.dynamics.controls[k].in_force)
+    return move_pairs(answer.decisions[k], answer.gaps[k], before)
+
+
+def at_time(problem: ContinuousOcp, run: Run, time: float) -> tuple[int, np.ndarray]:
+    """A run's piece and its point at a time on the problem's clock, after any jump then."""
+    start, edges = problem.clock_start(run.scenario.parameters), run.edges
+    hair = (HAIR if problem.moving else 2 * curves.COINCIDENT) * (start + edges[-1])
+    time = float(np.clip(time - start, 0.0, edges[-1]))
+    piece = int(np.searchsorted(edges[1:-1], time + hair))
+    share = (time - edges[piece]) / (edges[piece + 1] - edges[piece])
+    if 0 < share < 1:
+        points = run.points[piece]
+        point = points[0] + curves.lagrange(curves.NODES, np.array([share]))[0] @ (
+            points - points[0]
+        )
+    else:
+        point = run.points[piece, 0 if share <= 0 else -1].copy()
+    point[problem.dynamics.t] = time
+    return piece, point
 
 
 def cost_shares(problem: ContinuousOcp, run: Run, samples: np.ndarray) -> np.ndarray:
@@ -47,6 +69,9 @@ def cost_shares(problem: ContinuousOcp, run: Run, samples: np.ndarray) -> np.nda
     for k, cost in enumerate(problem.costs):
         if cost.over == "integral":
             shares[:, k] = run.integrals(held[..., k])
+        elif cost.over == "point":
+            piece, point = at_time(problem, run, cost.time)
+            shares[piece, k] = problem.evaluate_costs(point)[k]
         else:
             at = ends if cost.over == "samples" else -1
             shares[at, k] = values[at, -1, k]

@@ -27,6 +27,10 @@ class Chain:
         """One to minimise, and minus one to maximise."""
         return self.phases[0].sign
 
+    def label(self, k: int, name: str) -> str:
+        """What the whole calls something that phase k has for itself."""
+        return f"{self.names[k]}.{name}" if self.names else name
+
     @cached_property
     def _linkages(self) -> list[list[tuple[int, list[int], Evaluator]]]:
         """For each phase and each source of its linkages: the entries that it gives, and how."""
@@ -70,6 +74,11 @@ class Chain:
         controls = scenario.inputs[: len(dynamics.controls)]
         return phase.simulation_inputs(scenario.end, controls, constants, start)
 
+    def inputs_in_force(self, k: int, runs: Sequence[Run]) -> dict[str, float]:
+        """Where the `runs` before phase k leave the controls whose first moves count from there."""
+        variables, values = self.phases[k].variables, self.linked_values(k, runs)
+        return {variables[j].name: v for j, v in values.items() if variables[j].role == "control"}
+
     def after(self, k: int, runs: Sequence[Run], within_bounds: bool = False) -> ContinuousOcp:
         """Phase k with the values that the `runs` before it leave, in place of its own.
 
@@ -101,6 +110,17 @@ class Chain:
             if runs[-1].failure:
                 break
         return runs
+
+    def sketch(self, scenarios: Sequence[SimulationInputs]) -> list[Run]:
+        """A rough simulation straight through the phases, under the controls of some scenarios."""
+        return self.march(
+            lambda k, runs: self.phases[k].integrator.sketch(self.continued(k, runs, scenarios[k]))
+        )
+
+
+def boundaries(runs: Sequence[Run]) -> np.ndarray:
+    """When each of some phases starts, and when the last ends."""
+    return np.cumsum([0.0, *(run.edges[-1] for run in runs)])
 
 
 def as_chain(problem: ContinuousOcp | Chain) -> Chain:

@@ -1,15 +1,19 @@
 """The check of an answer: simulate its controls, and compare."""
 
 import math
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
 
 from ...formulations.moves import move_bounds, move_scales
 from ...timeseries import archive, curves
-from ..simulation.runs import Run
-from .answer import Answer, moves, with_costs
+from ..simulation.runs import Run, SimulationInputs
+from .answer import Answer, at_time, moves, with_costs
+from .chain import Chain, as_chain, boundaries
 from .ocp import ContinuousOcp
 from .scaling import Scales
 
@@ -31,10 +35,13 @@ class Violation:
     time: float | None
     amount: float
     relative: float
+    phase: str = ""
 
     def __str__(self) -> str:
         when = "over the horizon" if self.time is None else f"at time {self.time:.6g}"
-        return f"'{self.name}' by {self.amount:.3g} {when}"
+        return f"'{self.name}' by {self.amount:.3g} {when}" + f" in '{self.phase}'" * bool(
+            self.phase
+        )
 
 
 @archive.saved
@@ -79,19 +86,47 @@ class Check:
 
 def verify(problem: ContinuousOcp, answer: Answer, scales: Scales) -> tuple[Check, Run]:
     """Check an answer. Also returns the simulation."""
-    run = problem.integrator.run(answer.run.scenario, answer.edges, scales.sizes)
-    check = _compare(problem, answer, scales, run)
-    if not check.passed and _unstable(problem, answer, scales, run):
-        again = restarted_run(problem, answer, scales)
-        if not again.failure:
-            return _compare(problem, answer, scales, again, restarted=True), again
+    check, (run,) = verify_chain(as_chain(problem), [answer], [scales])
     return check, run
 
 
-def restarted_run(problem: ContinuousOcp, answer: Answer, scales: Scales) -> Run:
-    """A simulation that begins anew from the answer's states at each of its edges."""
+def verify_chain(
+    chain: Chain, answers: Sequence[Answer], scales: Sequence[Scales]
+) -> tuple[Check, list[Run]]:
+    """Check the answers of all phases by one simulation straight through them, and return that."""
+
+    def simulate(k: int, before: Sequence[Run], restarted: bool = False) -> Run:
+        phase, answer = chain.phases[k], answers[k]
+        scenario = chain.continued(k, before, answer.run.scenario)
+        if restarted:
+            return restarted_run(phase, answer, scales[k], scenario if k else None)
+        return phase.integrator.run(scenario, answer.edges, scales[k].sizes)
+
+    runs = chain.march(simulate)
+    check = _compare(chain, answers, scales, runs)
+    if not check.passed and _unstable(chain, answers, scales, runs):
+        again = chain.march(partial(simulate, restarted=True))
+        if not again[-1].failure:
+            return _compare(chain, answers, scales, again, restarted=True), again
+    return check, runs
+
+
+def restarted_run(
+    problem: ContinuousOcp,
+    answer: Answer,
+    scales: Scales,
+    scenario: SimulationInputs | None = None,
+) -> Run:
+    """A simulation that begins anew from the answer's states at each of its edges.
+
+    Another `scenario` than the answer's gives the first states too.
+    """
     starts = answer.run.at(answer.edges, np.zeros(1))[:, 0, : problem.dynamics.z.stop]
-    return problem.integrator.run(answer.run.scenario, answer.edges, scales.sizes, starts)
+    if scenario:
+        starts[0] = scenario.start
+    return problem.integrator.run(
+        scenario or answer.run.scenario, answer.edges, scales.sizes, starts
+    )
 
 
 def state_errors(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> np.ndarray:
@@ -142,8 +177,32 @@ def _switch_times(run: Run) -> np.ndarray:
     return run.edges[np.concatenate([[True], changes, [True]]).astype(bool)]
 
 
+def chain_violations(
+    chain: Chain, answers: Sequence[Answer], scales: Sequence[Scales], runs: Sequence[Run]
+) -> list[Violation]:
+    """The constraints that the runs of all phases break, on the whole's clock, the worst first."""
+    found, totals, budgets = list[Violation](), defaultdict[str, float](float), {}
+    for k, (phase, run, start) in enumerate(
+        zip(chain.phases, runs, boundaries(runs), strict=False)
+    ):
+        answer = replace(answers[k], in_force=chain.inputs_in_force(k, runs))
+        for each in violations(phase, answer, scales[k], run):
+            time = None if each.time is None else float(start + each.time)
+            own = not chain.names or each.name.startswith(chain.label(k, ""))
+            found.append(replace(each, time=time, phase="" if own else chain.names[k]))
+        for j, budget in enumerate(phase.constraints):
+            if budget.whole:
+                values = run.values(phase.evaluate_constraints)[..., j]
+                totals[budget.name] += run.integrals(values).sum()
+                budgets[budget.name] = budget.bounds, scales[k].constraints[j]
+    for name, (bounds, size) in budgets.items():
+        amount = float(_excess(np.array(totals[name]), *bounds))
+        found.append(Violation(name, None, amount, float(amount / size)))
+    return _worst_first(found)
+
+
 def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> list[Violation]:
-    """The constraints that a run breaks, the worst first."""
+    """The constraints that a run breaks, the worst first. Budgets of the whole are left out."""
     values, path = run.values(problem.evaluate_constraints), excesses(problem, run)
     path[mistimed(answer, run)] = 0.0
     times, found = curves.grid(run.edges, _DENSE).ravel(), []
@@ -153,6 +212,12 @@ def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run)
             amount, time = path[..., k].max(), float(times[path[..., k].argmax()])
         elif constraint.over == "final":
             amount = _excess(problem.evaluate_constraints(run.flat[-1])[k], *constraint.bounds)
+        elif constraint.over == "point":
+            point = at_time(problem, run, constraint.time)[1]
+            amount = _excess(problem.evaluate_constraints(point)[k], *constraint.bounds)
+            time = float(point[problem.dynamics.t])
+        elif constraint.whole:
+            continue
         else:
             total, time = run.integrals(values[..., k]).sum(), None
             amount = _excess(total, *constraint.bounds)
@@ -168,6 +233,10 @@ def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run)
             time = float(np.cumsum(answer.gaps[k])[worst - len(gaps)] * run.edges[-1])
             relative = float(amounts[worst] / size[worst])
             found.append(Violation(rate.name, time, float(amounts[worst]), relative))
+    return _worst_first(found)
+
+
+def _worst_first(found: Iterable[Violation]) -> list[Violation]:
     return sorted((v for v in found if v.relative > _ROUNDING), key=lambda v: -v.relative)
 
 
@@ -177,24 +246,39 @@ def failed_check(reason: str) -> Check:
 
 
 def _compare(
-    problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run, restarted: bool = False
+    chain: Chain,
+    answers: Sequence[Answer],
+    scales: Sequence[Scales],
+    runs: Sequence[Run],
+    restarted: bool = False,
 ) -> Check:
-    if run.failure:
-        return failed_check(run.failure)
-    objective = with_costs(problem, replace(answer, run=run)).objective
-    errors = state_errors(problem, answer, scales, run)
-    largest = errors.max(axis=(0, 1))
-    if restarted:
-        # Each restart forgives an error, so they count together.
-        ends = np.flatnonzero(np.diff(curves.locate(answer.edges, run.edges), append=-1))
-        x = problem.dynamics.x
-        largest[x] = np.maximum(largest[x], errors[ends, -1, x].sum(axis=0))
-    worst = next(iter(violations(problem, answer, scales, run)), None)
+    if failure := runs[-1].failure:
+        if chain.names:
+            failure = (
+                f"In the phase '{chain.names[len(runs) - 1]}', timed from its start: {failure}"
+            )
+        return failed_check(failure)
+    objective, errors, forgiven = 0.0, list[tuple[float, str]](), Counter[str]()
+    for k, (phase, answer, run) in enumerate(zip(chain.phases, answers, runs, strict=True)):
+        simulated = replace(answer, run=run, in_force=chain.inputs_in_force(k, runs))
+        objective += with_costs(phase, simulated).objective
+        found = state_errors(phase, answer, scales[k], run)
+        names = [variable.name for variable in phase.variables]
+        errors += zip(found.max(axis=(0, 1)).tolist(), names, strict=False)
+        if restarted:
+            # Each restart forgives an error, so they count together.
+            ends = np.flatnonzero(np.diff(curves.locate(answer.edges, run.edges), append=-1))
+            totals = found[ends, -1, phase.dynamics.x].sum(axis=0)
+            forgiven.update(dict(zip(names, totals.tolist(), strict=False)))
+    errors += [(total, name) for name, total in forgiven.items()]
+    error, name = errors[int(np.argmax([error for error, _ in errors]))]
+    worst = next(iter(chain_violations(chain, answers, scales, runs)), None)
+    claimed = sum(answer.objective for answer in answers)
     return Check(
         objective=float(objective),
-        objective_error=float(abs(objective - answer.objective) / scales.objective),
-        state_error=float(largest.max()),
-        state_name=problem.dynamics.variables[largest.argmax()].name,
+        objective_error=float(abs(objective - claimed) / scales[0].objective),
+        state_error=float(error),
+        state_name=name,
         violation=worst.relative if worst else 0.0,
         violation_name=worst.name if worst else None,
         violation_time=worst.time if worst else None,
@@ -202,9 +286,27 @@ def _compare(
     )
 
 
-def _unstable(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> bool:
+def _unstable(
+    chain: Chain, answers: Sequence[Answer], scales: Sequence[Scales], runs: Sequence[Run]
+) -> bool:
     """Whether no answer of any accuracy would survive a single run over the horizon."""
-    scenario, x = answer.run.scenario, problem.dynamics.x
+    others: list[Run] = []
+    for k, (phase, answer, run) in enumerate(zip(chain.phases, answers, runs, strict=False)):
+        nudged = _nudged(phase, chain.continued(k, others, answer.run.scenario), scales[k])
+        others.append(other := phase.integrator.run(nudged, answer.edges, scales[k].sizes))
+        shared, x = answer.edges[answer.edges <= _parting(run, other)], phase.dynamics.x
+        if len(shared) < 2:
+            return False
+        apart = np.abs(run.at(shared, np.ones(1)) - other.at(shared, np.ones(1)))[..., x]
+        if (apart / scales[k].spreads[x]).max() > THRESHOLD:
+            return True
+        if len(shared) < len(answer.edges):
+            return False
+    return False
+
+
+def _nudged(problem: ContinuousOcp, scenario: SimulationInputs, scales: Scales) -> SimulationInputs:
+    x = problem.dynamics.x
     inputs = scenario.inputs[: problem.dynamics.d.start - problem.dynamics.u.start]
     for k, spread in enumerate(scales.spreads[problem.dynamics.u]):
         share = _NUDGE * math.cos(2.4 * k + 1) * spread / scales.sizes[problem.dynamics.u][k]
@@ -213,13 +315,7 @@ def _unstable(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) 
     signs = np.cos(2.4 * np.arange(x.stop))
     start[x] += _NUDGE * signs * np.minimum(np.abs(start[x]), scales.spreads[x])
     inputs = problem.dynamics.with_delays(inputs, scenario.end)
-    nudged = replace(scenario, inputs=inputs, start=start)
-    other = problem.integrator.run(nudged, answer.edges, scales.sizes)
-    shared = answer.edges[answer.edges <= _parting(run, other)]
-    if len(shared) < 2:
-        return False
-    apart = np.abs(run.at(shared, np.ones(1)) - other.at(shared, np.ones(1)))[..., x]
-    return bool((apart / scales.spreads[x]).max() > THRESHOLD)
+    return replace(scenario, inputs=inputs, start=start)
 
 
 def _parting(one: Run, other: Run) -> float:

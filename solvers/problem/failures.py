@@ -1,6 +1,7 @@
 """Saying, in the user's words, why a problem has no solution."""
 
 import math
+from collections.abc import Iterator, Sequence
 
 import casadi as ca
 import numpy as np
@@ -12,7 +13,8 @@ from ..dae.faults import equations, explain_nan
 from ..functions import column, has_kinks
 from ..nlp.ipopt import Result
 from ..simulation.runs import Run
-from .answer import Answer
+from .answer import Answer, at_time
+from .chain import Chain
 from .check import Violation
 from .ocp import ContinuousOcp
 from .scaling import Scales
@@ -30,10 +32,29 @@ def refuse_nan(problem: ContinuousOcp, run: Run) -> None:
     final: list[tuple[str, ca.SX]] = []
     terms: list[Cost | Constraint] = [*problem.costs, *problem.all_constraints]
     for term in terms:
-        (final if term.over == "final" else named).append((f"'{term.name}'", term.body))
+        if term.over != "point":
+            (final if term.over == "final" else named).append((f"'{term.name}'", term.body))
     reason = explain_nan(problem.dynamics, named, run.flat)
+    for term in (term for term in terms if term.over == "point" and not reason):
+        point = at_time(problem, run, term.time)[1]
+        reason = explain_nan(problem.dynamics, [(f"'{term.name}'", term.body)], point[None])
     if reason := reason or explain_nan(problem.dynamics, final, run.flat[-1:]):
         raise ModelError(reason)
+
+
+def refuse_nan_in_phases(chain: Chain, runs: Sequence[Run]) -> None:
+    """As `refuse_nan`, for each phase and for what the next one takes over from it."""
+    for k, (phase, run) in enumerate(zip(chain.phases, runs, strict=False)):
+        try:
+            for each in phase.linkages:
+                source, named = chain.phases[each.source], [(f"'{each.name}'", each.body)]
+                if reason := explain_nan(source.dynamics, named, runs[each.source].flat[-1:]):
+                    raise ModelError(reason)
+            refuse_nan(phase, run)
+        except ModelError as error:
+            if not chain.names:
+                raise
+            raise ModelError(f"In the phase '{chain.names[k]}': {error}") from error
 
 
 def explain_start(problem: ContinuousOcp, run: Run, scales: Scales) -> str | None:
@@ -55,20 +76,10 @@ def explain_start(problem: ContinuousOcp, run: Run, scales: Scales) -> str | Non
     return None
 
 
-def explain_conflict(problem: ContinuousOcp, answer: Answer, broken: list[Violation]) -> str:
+def explain_conflict(chain: Chain, answers: Sequence[Answer], broken: list[Violation]) -> str:
     """Describe the least violation that the equations and the controls' limits allow."""
-    held = []
-    for control, decisions in zip(problem.dynamics.controls, answer.decisions, strict=True):
-        if _touches(decisions, control.bounds):
-            held.append(f"the bounds of '{control.name}'")
-    held += [f"'{rate.name}'" for rate in problem.rate_limits]
-    values = answer.run.scenario.parameters
-    for parameter, value in zip(problem.dynamics.parameters, values, strict=True):
-        if parameter.free and _touches(np.array([value]), parameter.free):
-            held.append(f"the range of '{parameter.name}'")
-    horizon = problem.horizon
-    if horizon.free and _touches(answer.edges[-1:], (horizon.lower, horizon.upper)):
-        held.append("the range of the horizon")
+    limits = map(_limits_reached, chain.phases, answers, chain.names or [""])
+    held = list(dict.fromkeys(limit for each in limits for limit in each))
     broken = [each for each in broken if each.relative > 1e-6 * broken[0].relative]
     widen = f", widen {listing(held)}" if held else ""
     return (
@@ -78,13 +89,30 @@ def explain_conflict(problem: ContinuousOcp, answer: Answer, broken: list[Violat
     )
 
 
-def explain_failure(problem: ContinuousOcp, result: Result, failed: Answer, guess: Run) -> str:
+def _limits_reached(problem: ContinuousOcp, answer: Answer, phase: str) -> Iterator[str]:
+    for control, decisions in zip(problem.dynamics.controls, answer.decisions, strict=True):
+        if _touches(decisions, control.bounds):
+            yield f"the bounds of '{control.name}'" + f" in '{phase}'" * bool(phase)
+    yield from (f"'{rate.name}'" for rate in problem.rate_limits)
+    values = answer.run.scenario.parameters
+    for parameter, value in zip(problem.dynamics.parameters, values, strict=True):
+        if parameter.free and not parameter.linked and _touches(np.array([value]), parameter.free):
+            yield f"the range of '{parameter.name}'"
+    horizon = problem.horizon
+    if horizon.free and _touches(answer.edges[-1:], (horizon.lower, horizon.upper)):
+        yield "the range of the horizon" + f" of '{phase}'" * bool(phase)
+
+
+def explain_failure(
+    chain: Chain, result: Result, failed: Sequence[Answer], guesses: Sequence[Run]
+) -> str:
     """Describe a solve that failed for another reason than conflicting constraints."""
     status, message = result.status, result.message
     if status == "unbounded":
-        costs = listing([f"'{name}'" for name in failed.costs])
+        costs = listing(dict.fromkeys(f"'{name}'" for each in failed for name in each.costs))
+        runaway = max(map(_runaway, chain.phases, failed, guesses, chain.names or [""]))[1]
         return (
-            f"The objective is unbounded: it keeps improving as {_runaway(problem, failed, guess)} "
+            f"The objective is unbounded: it keeps improving as {runaway} "
             f"grows. Give that bounds or a cost, and check the problem's sense and "
             f"the sign of {costs}."
         )
@@ -95,30 +123,35 @@ def explain_failure(problem: ContinuousOcp, result: Result, failed: Answer, gues
             f"IPOPT found no solution ({message}). Give guesses nearer the solution, and bounds "
             "that keep the equations defined."
         )
-    if rates := listing([f"'{rate.name}'" for rate in problem.rate_limits]):
+    if rates := listing(dict.fromkeys(f"'{r.name}'" for p in chain.phases for r in p.rate_limits)):
         text += f" Check that {rates} lets each control reach its bounds."
-    if has_kinks(problem.dynamics.point, column([problem.dynamics.ode, problem.dynamics.algebra])):
+    dynamics = (phase.dynamics for phase in chain.phases)
+    if any(has_kinks(each.point, column([each.ode, each.algebra])) for each in dynamics):
         text += (
             " The equations have kinks or switches: give a guess that passes through the right "
             "modes, smooth them, or solve with ocp.ICRS()."
         )
-    if stop := problem.integrator.sketch(guess.scenario).failure:
-        text += f" The guess cannot be simulated either. {stop}"
+    runs = chain.sketch([guess.scenario for guess in guesses])
+    if stop := runs[-1].failure:
+        where = f" in the phase '{chain.names[len(runs) - 1]}'" if chain.names else ""
+        text += f" The guess cannot be simulated either{where}. {stop}"
     return text
 
 
-def _runaway(problem: ContinuousOcp, failed: Answer, guess: Run) -> str:
-    """The decision without bounds that has grown the most."""
+def _runaway(problem: ContinuousOcp, failed: Answer, guess: Run, phase: str) -> tuple[float, str]:
+    """The decision without bounds that has grown the most, after its growth."""
     dynamics = problem.dynamics
     sizes = np.nan_to_num(np.abs(failed.run.flat), nan=np.inf).max(axis=0)
     growth = sizes / problem.integrator.sizes(guess.flat, guess.edges[-1])
     free = [
         (growth[k], f"'{v.name}'")
         for k, v in enumerate(dynamics.variables)
-        if (v.role == "control" or v.free) and not np.isfinite(v.free or v.bounds).all()
+        if (v.role == "control" or (v.free and not v.linked))
+        and not np.isfinite(v.free or v.bounds).all()
     ]
     free += [(growth[dynamics.t], "the horizon")] * math.isinf(problem.horizon.upper)
-    return max(free)[1] if free else "a state"
+    most, name = max(free, default=(-1.0, "a state"))
+    return most, name + f" in '{phase}'" * bool(phase and free)
 
 
 def _touches(values: np.ndarray, bounds: tuple[float, float]) -> bool:

@@ -31,6 +31,9 @@ from ..simulation.integrator import Integrator
 from ..simulation.runs import SimulationInputs
 from ..simulation.steady import start_steady
 
+# The share of the time by which an optimiser may miss an instant that it aims at.
+HAIR = 1e-7
+
 
 class Parameters(NamedTuple):
     """Every number of a problem that can change while its expressions stay, as one vector.
@@ -152,9 +155,12 @@ class ContinuousOcp(Formulation):
 
     def own_tables(self, constants: np.ndarray, end: float) -> Sequence[PPoly]:
         """The tables from time zero to at least `end`, under these values of the parameters."""
-        if not self.start.free:
+        if not self.moving:
             return self.tables
-        return [curves.since(table, self.clock_start(constants), end) for table in self.tables]
+        start = self.clock_start(constants)
+        tables = [curves.since(table, start, end) if start else table for table in self.tables]
+        # An optimum often starts or ends just where a signal jumps, and misses that by a hair.
+        return [curves.without_slivers(table, end, HAIR * (start + end)) for table in tables]
 
     def simulation_inputs(
         self, end: float, controls: list[PPoly], constants: np.ndarray, start: np.ndarray

@@ -1,6 +1,10 @@
 """Scales for a whole problem: those that IPOPT works in, and those that errors are measured by."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -10,8 +14,13 @@ from ..dae.sizes import AbsoluteJacobian, spreads
 from ..functions import finite
 from ..simulation.runs import Run
 from .answer import Answer, cost_shares
+from .chain import Chain
 from .forms import without_interior
 from .ocp import ContinuousOcp, bodies
+
+# A phase is solved in a time scale of at least this share of the phases' mean duration, so that
+# one which has vanished can grow again.
+_SHORT = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +33,30 @@ class Scales:
     constraints: np.ndarray  # how much the body of each varies
     objective: float  # what errors in the objective are relative to
     gain: float  # how much of the objective the decisions can change
+    shortest: float = 0.0  # the least scale of the horizon
 
     def far_from(self, other: "Scales") -> bool:
         """Whether a solve in these scales was too badly scaled for an answer of `other` scales."""
         ratios = np.append(self.sizes / other.sizes, self.gain / other.gain)
         return bool(np.abs(np.log10(ratios)).max() > 2)
+
+
+class ChainScales(tuple[Scales, ...]):
+    """The scales of each phase, which agree on those of the objective."""
+
+    @property
+    def objective(self) -> float:
+        """What errors in the objective are relative to."""
+        return self[0].objective
+
+    @property
+    def gain(self) -> float:
+        """How much of the objective the decisions can change."""
+        return self[0].gain
+
+    def far_from(self, other: "ChainScales") -> bool:
+        """Whether any phase's are far from its `other` ones."""
+        return any(map(Scales.far_from, self, other))
 
 
 class Scaler:
@@ -49,6 +77,15 @@ class Scaler:
 
     def of_guess(self, run: Run, samples: np.ndarray, attainable: np.ndarray) -> Scales:
         """The scales to solve in. A guess tells how large things are, not how far they move."""
+        return _complete([self._guessed(run, samples, attainable)], guessed=True)[0]
+
+    def of_answer(
+        self, answer: Answer, known: Scales | None, least: Scales | None = None
+    ) -> Scales:
+        """An answer's scales. What it leaves at zero comes from `known`; `least` is a floor."""
+        return _complete([self._answered(answer, known, least)], least)[0]
+
+    def _guessed(self, run: Run, samples: np.ndarray, attainable: np.ndarray) -> "_Measured":
         end = run.edges[-1]
         sizes = self.problem.integrator.sizes(run.flat, end)
         sizes = np.where(sizes < 1e-3 * attainable, attainable, sizes)
@@ -59,49 +96,30 @@ class Scaler:
             if 0 < widest < sizes[k] and not state.nominal:
                 sizes[[k, dynamics.x0.start + k]] = widest
         objective = cost_shares(self.problem, run, samples * end).sum()
-        return self._complete(run, objective, len(samples), sizes, sizes, guessed=True)
+        return _Measured(self, run, objective, len(samples), sizes, sizes)
 
-    def of_answer(
-        self, answer: Answer, known: Scales | None, least: Scales | None = None
-    ) -> Scales:
-        """An answer's scales. What it leaves at zero comes from `known`; `least` is a floor."""
+    def _answered(self, answer: Answer, known: Scales | None, least: Scales | None) -> "_Measured":
         run, sizer = answer.run, self.problem.integrator.sizes
         sizes = sizer(run.flat, run.edges[-1], known.sizes if known else None)
         if least:
             sizes = np.maximum(sizes, 1e-2 * least.sizes)
         spread = spreads(run.flat, sizes)
-        found = self._complete(run, answer.objective, len(answer.samples), sizes, spread)
-        if least and found.objective < 1e-2 * least.gain:
-            return replace(found, objective=1e-2 * least.gain, gain=1e-2 * least.gain)
-        return found
+        return _Measured(self, run, answer.objective, len(answer.samples), sizes, spread)
 
-    def _complete(
-        self,
-        run: Run,
-        objective: float,
-        samples: int,
-        sizes: np.ndarray,
-        spread: np.ndarray,
-        guessed: bool = False,
-    ) -> Scales:
-        dynamics = self.problem.dynamics
+    def _own(self, measured: "_Measured") -> tuple[Scales, float, float]:
+        """The scales but for the objective's, and the objective's `_response`."""
+        dynamics, (_, run, _, samples, sizes, spread) = self.problem.dynamics, measured
         moved = spread.copy()
         moved[dynamics.x0] = moved[dynamics.x]
         moved[dynamics.w] = 0
         moved[dynamics.d] = moved[dynamics.sources]
-        moved[dynamics.p] = [bool(p.free) for p in dynamics.parameters] * sizes[dynamics.p]
-        first, second = self._response(run, moved, samples)
-        # An objective of zero has no relative error. It is judged by what moving the
-        # variables by a thousandth would do to it.
-        size = np.fmax(abs(objective), 1e-3 * first + 1e-6 * second)
-        if guessed and not abs(objective) > 1e-9 * (first + second):
-            size = first + second
-        size = size if 0 < size < np.inf else 1.0
+        for k, parameter in enumerate(dynamics.parameters, dynamics.p.start):
+            if parameter.role != "first":  # which moves as its state does
+                moved[k] = bool(parameter.free) * sizes[k]
         terms = self.problem.integrator.sizes.equations(run.flat) @ sizes
         equations = np.where(terms > 0, terms, 1.0)[len(dynamics.states) :]
-        constraints = self._constraints(run, moved)
-        gain = min(size, first + second) or size
-        return Scales(sizes, spread, equations, constraints, size, gain)
+        scales = Scales(sizes, spread, equations, self._constraints(run, moved), 1.0, 1.0)
+        return scales, *self._response(run, moved, samples)
 
     def _response(self, run: Run, moved: np.ndarray, samples: int) -> tuple[float, float]:
         """The objective's first- and second-order change when the variables are `moved`."""
@@ -109,7 +127,7 @@ class Scaler:
         first = second = 0.0
         for over, gradient, hessian in self._costs:
             points = run.flat[-1:] if over == "final" else run.flat
-            weight = {"integral": run.edges[-1], "samples": samples, "final": 1}[over]
+            weight = {"integral": run.edges[-1], "samples": samples}.get(over, 1)
             first += weight * (gradient(points) @ moved)[0]
             second += weight * moved @ (hessian(points) @ moved) / 2
         for move in problem.penalties:
@@ -129,7 +147,99 @@ class Scaler:
         final = np.maximum(at_end @ moved, np.minimum(path, np.abs(values[-1])))
         final = np.maximum(final, 1e-3 * (throughout @ moved))
         budget = run.edges[-1] * np.maximum(np.abs(values).mean(axis=0), throughout @ moved)
-        found = np.select([over == "path", over == "final"], [path, final], budget)
+        found = np.select([over == "integral", over == "final"], [budget, final], path)
         bounds = np.abs(problem.constraint_bounds)
         otherwise = np.nan_to_num(bounds, posinf=0.0).max(axis=0)
         return np.where(found > 0, found, np.where(otherwise > 0, otherwise, 1.0))
+
+
+class ChainScaler:
+    """Measures the scales of phases together, as if they were one problem. See `Scaler`."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.scalers = [Scaler(phase) for phase in chain.phases]
+
+    def of_guess(
+        self, runs: Sequence[Run], samples: Sequence[np.ndarray], attainable: Sequence[np.ndarray]
+    ) -> ChainScales:
+        """The scales to solve in."""
+        each = map(Scaler._guessed, self.scalers, runs, samples, attainable)
+        return _complete(list(each), guessed=True)
+
+    def of_answer(
+        self,
+        answers: Sequence[Answer],
+        known: Sequence[Scales] | None,
+        least: Sequence[Scales] | None = None,
+    ) -> ChainScales:
+        """The scales of the phases' answers."""
+        none = repeat(None)
+        each = map(Scaler._answered, self.scalers, answers, known or none, least or none)
+        return _complete(list(each), least[0] if least else None)
+
+
+class _Measured(NamedTuple):
+    """What one phase's trajectory shows."""
+
+    scaler: Scaler
+    run: Run
+    objective: float
+    samples: int
+    sizes: np.ndarray
+    spreads: np.ndarray
+
+
+def _complete(
+    phases: Sequence[_Measured], least: Scales | None = None, guessed: bool = False
+) -> ChainScales:
+    if len(phases) > 1:
+        _share(phases)
+    found, firsts, seconds = zip(*(each.scaler._own(each) for each in phases), strict=True)
+    objective, first, second = sum(each.objective for each in phases), sum(firsts), sum(seconds)
+    # An objective of zero has no relative error. It is judged by what moving the
+    # variables by a thousandth would do to it.
+    size = np.fmax(abs(objective), 1e-3 * first + 1e-6 * second)
+    if guessed and not abs(objective) > 1e-9 * (first + second):
+        size = first + second
+    size = size if 0 < size < np.inf else 1.0
+    gain = min(size, first + second) or size
+    if least and size < 1e-2 * least.gain:
+        size = gain = 1e-2 * least.gain
+    budgets = defaultdict(list)
+    for each, scales in zip(phases, found, strict=True):
+        for k, constraint in enumerate(each.scaler.problem.constraints):
+            if constraint.whole:
+                budgets[constraint.name].append(scales.constraints[k : k + 1])
+    for views in budgets.values():
+        total = sum(view[0] for view in views)
+        for view in views:
+            view[0] = total
+    shortest = _SHORT * np.mean([each.run.edges[-1] for each in phases])
+    return ChainScales(replace(s, objective=size, gain=gain, shortest=shortest) for s in found)
+
+
+def _share(phases: Sequence[_Measured]) -> None:
+    """Give variables of one name one size and one spread, so that a short phase has them too."""
+    holders, total = defaultdict(list), sum(each.run.edges[-1] for each in phases)
+    for each in phases:
+        dynamics = each.scaler.problem.dynamics
+        each.sizes[dynamics.t] = max(each.sizes[dynamics.t], _SHORT * total / len(phases))
+        for k, variable in enumerate(dynamics.variables):
+            if variable.role == "start":
+                each.sizes[k] = total
+            elif variable.role == "first" or k < dynamics.u.stop:
+                holders[variable.source or variable.name, variable.role == "derivative"].append(
+                    (each, k)
+                )
+    for group in holders.values():
+        values = [finite(each.run.flat[:, k]) for each, k in group]
+        # Where a variable stays at zero, its size is only a guess.
+        seen = [each.sizes[k] for (each, k), own in zip(group, values, strict=True) if own.any()]
+        size = max(seen or [each.sizes[k] for each, k in group])
+        spread = spreads(np.concatenate(values), np.array(size))
+        for each, k in group:
+            each.spreads[k] = spread
+            each.sizes[k] = size  # last, as the spreads of a guess are its sizes
+    for each in phases:
+        dynamics = each.scaler.problem.dynamics
+        each.sizes[dynamics.x0] = each.sizes[dynamics.x]

@@ -63,13 +63,25 @@ class Solution(Trajectory):
         plain = {n: getattr(self, n) for n in ("objective", "verified", "status", "method")}
         plain |= {"seconds": self.statistics["seconds"], "final_time": self.final_time}
         plain |= {n: dict(getattr(self, n)) for n in ("costs", "decisions", "sensitivities")}
+        if self.phases:
+            plain["phases"] = {
+                name: {"start_time": phase.start_time, "final_time": phase.final_time}
+                for name, phase in self.phases.items()
+            }
+        plain |= {} if self.relaxed is None else {"relaxed": self.relaxed}
         return plain | {"check": asdict(self.check), "statistics": dict(self.statistics)}
 
     def _rows(self) -> list[tuple[str, str]]:
         rows = [("objective", f"{self.objective:.7g}")]
         if len(self.costs) > 1:
             rows += [(f"  {name}", f"{value:.7g}") for name, value in self.costs.items()]
+        if self.relaxed is not None:
+            rows.append(("relaxed", f"{self.relaxed:.7g}, if the controls were continuous"))
         rows.append(("final time", f"{self.final_time:.7g} {self.time_units}".strip()))
+        for name, phase in self.phases.items():
+            # A phase that has vanished is left a trace of time.
+            lasts = phase.duration * (phase.duration > 1e-6 * self.final_time)
+            rows.append((f"  {name}", f"lasts {lasts:.7g}, from {phase.start_time:.7g}"))
         rows += [(name, f"{value:.7g}") for name, value in self.decisions.items()]
         rows.append(("status", f"{self.status}, {'' if self.verified else 'NOT '}verified"))
         unchecked = self.check.failure == UNCHECKED.failure
@@ -98,9 +110,10 @@ def make_solution(
     dynamics, scenario = problem.dynamics, answer.run.scenario
     times = curves.merge(np.append(times, answer.edges), answer.edges[-1])
     trajectory = to_trajectory(dynamics, _with_own_switches(dynamics, answer.run), times)
-    decisions = {p.name: trajectory.parameters[p.name] for p in dynamics.parameters if p.free}
+    free = [p.name for p in dynamics.parameters if p.free and not p.linked]
+    decisions = {name: trajectory.parameters[name] for name in free}
     for state, value in zip(dynamics.states, scenario.start.tolist(), strict=False):
-        if state.free:
+        if state.free and not state.linked:
             decisions[f"{state.name}(0)"] = value
     report |= {"objective": answer.objective, "costs": answer.costs, "mesh": answer.edges}
     return Solution(**vars(trajectory), **report, decisions=decisions)

@@ -13,8 +13,9 @@ from ...simulation.runs import Run
 
 
 class Conditions:
-    """A problem's switches, and then its `clock`, whose mode counts the signals' corners passed.
+    """A problem's switches, and then its `clock`, whose mode counts the `corners` passed.
 
+    Those are the signals', and the times of terms at points.
     Each mask has an entry for each of them. A function may be `chosen`, through any decision;
     `inexact`, as a simulation gives it another value; or `movable`, if its switch is an unknown
     of the program. One on a fixed parameter is that too, to give the right sensitivity.
@@ -23,12 +24,13 @@ class Conditions:
 
     def __init__(self, problem: ContinuousOcp) -> None:
         dynamics, self.switches = problem.dynamics, problem.integrator.switches
-        switches, free = self.switches, problem.horizon.free
+        switches, free = self.switches, problem.moving
         self.clock, self.final = len(switches), final_switches(problem)
-        corners = np.concatenate([[], *map(curves.corners, problem.tables)])
+        corners = np.concatenate([problem.point_times, *map(curves.corners, problem.tables)])
         inner = curves.merge(corners, 2 * corners.max(initial=problem.horizon.guess))[1:-1]
         self.corners = np.concatenate([[-np.inf], inner, [np.inf]])
-        self.functions = column([switches.functions, dynamics.point[dynamics.t]])
+        self.functions = column([switches.functions, problem.clock])
+        self._start = problem.clock_start
         self.evaluate = Evaluator(switches.inputs, self.functions)
         self.jacobian = Jacobian(
             switches.inputs, dynamics.reduced(self.functions), range(dynamics.t + 1)
@@ -54,7 +56,8 @@ class Conditions:
 
     def modes(self, run: Run) -> np.ndarray:
         """A row of modes for each piece of a run."""
-        clock = np.searchsorted(self.corners, (run.edges[1:] + run.edges[:-1]) / 2) - 1.0
+        middles = self._start(run.scenario.parameters) + (run.edges[1:] + run.edges[:-1]) / 2
+        clock = np.searchsorted(self.corners, middles) - 1.0
         return np.column_stack([run.modes.values, clock]) if run.modes else clock[:, None]
 
     def final_modes(self, run: Run) -> np.ndarray:

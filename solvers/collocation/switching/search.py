@@ -4,181 +4,174 @@ Under one sequence the program is smooth. Where its optimum presses against the 
 stretch of no length or a function at its bound, another may be better.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import repeat
 from operator import attrgetter
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ....formulations.mesh import Mesh
 from ....timeseries import curves
-from ...dae.switches import Modes
-from ...functions import Evaluator, column, finite
 from ...nlp.assembly import Nlp
+from ...problem.chain import Chain, boundaries
 from ...problem.check import mistimed, other_modes
-from ...problem.ocp import ContinuousOcp, bodies
-from ...problem.scaling import Scales
+from ...problem.ocp import ContinuousOcp
 from ...simulation.runs import Run
-from ..segment import Iterate, Segment
-from ..transcription import Transcription
+from ..chained import Iterates
+from ..segment import Segment
 from .conditions import final_switches
+from .modes import PhaseModes
 from .regions import FEW, Margins
-from .schedule import Schedule, read_schedule
+from .schedule import Schedule
 from .segment import SwitchedSegment, SwitchedTranscription
 
-# Solves a segment: from near its solution or not, and within so many iterations if it is a trial.
-Solve = Callable[[Segment, bool, int | None], Iterate]
+# Solves segments: from near their solution or not, and within so many iterations if it is a trial.
+Solve = Callable[[Sequence[Segment], bool, int | None], Iterates]
+# A schedule for each phase, and a trajectory of each to start from.
+Candidate = tuple[Sequence[Schedule], Sequence[Run]]
+T = TypeVar("T")
 
 _MOST_ROUNDS = 100
 _TRIAL = 150
 # Margins against a simulation's errors, of which the least that does is taken.
 _MARGINS = (1e-7, 2e-6, 4e-5)
 _RELAXED = Margins(_MARGINS[-1], -0.02)
-_EXACT = Margins()
 
 
 class _Found(NamedTuple):
-    iterate: Iterate
-    segment: SwitchedSegment
+    iterates: Iterates
+    segments: list[SwitchedSegment]
 
     @property
-    def schedule(self) -> Schedule:
-        return self.segment.moved(self.iterate.result)
+    def schedules(self) -> list[Schedule]:
+        return [segment.moved(self.iterates.result) for segment in self.segments]
 
     @property
-    def pressed(self) -> np.ndarray:
-        return self.segment.regions.pressed(self.iterate.result, self.segment.gain)
+    def pressed(self) -> list[np.ndarray]:
+        return [each.regions.pressed(self.iterates.result, each.gain) for each in self.segments]
+
+    @property
+    def closed(self) -> list[np.ndarray]:
+        return [segment.closed(self.iterates.result) for segment in self.segments]
 
     @property
     def cost(self) -> float:
-        result = self.iterate.result
-        return result.rows[0] / self.segment.gain if result.converged else np.inf
+        result = self.iterates.result
+        return result.rows[0] / self.segments[0].gain if result.converged else np.inf
 
 
 _cost = attrgetter("cost")
 
 
-def for_switches(problem: ContinuousOcp, fixed: bool) -> SwitchedTranscription | None:
-    """The kernels of a problem with conditions, or with steps that a free horizon moves."""
-    steps = problem.horizon.free and not fixed and any(curves.jumps(t).size for t in problem.tables)
+def for_switches(chain: Chain, fixed: bool) -> list[SwitchedTranscription]:
+    """The kernels of all phases, if any has conditions, or points or steps that its times move."""
+    if not any(_switches(phase, fixed) for phase in chain.phases):
+        return []
+    return [SwitchedTranscription(phase) for phase in chain.phases]
+
+
+def _switches(problem: ContinuousOcp, fixed: bool) -> bool:
+    steps = not fixed and any(curves.jumps(table).size for table in problem.tables)
     conditions = len(problem.integrator.switches) or len(final_switches(problem))
-    return SwitchedTranscription(problem) if steps or conditions else None
+    return bool(conditions or (problem.moving and (steps or problem.point_times.size)))
 
 
 class ModeSearch:
-    """One solve on one mesh. `plain` has the conditions as they are written.
+    """One solve of a chain on one mesh for each of its `phases`."""
 
-    The controls' knots stay where they are if the mesh is `fixed`.
-    """
+    def __init__(self, chain: Chain, phases: Sequence[PhaseModes], solve: Solve) -> None:
+        self.chain, self.phases, self._solve = chain, phases, solve
+        self.tried: set[tuple[bytes, ...]] = set()
 
-    def __init__(
-        self,
-        source: SwitchedTranscription,
-        plain: Transcription,
-        mesh: Mesh,
-        scales: Scales,
-        solve: Solve,
-        fixed: bool,
-        elastic: bool,
-    ) -> None:
-        self.source, self.plain, self.problem = source, plain, source.problem
-        self.mesh, self.scales, self._solve, self.elastic = mesh, scales, solve, elastic
-        self.stretches = not (fixed or mesh.lags or self.problem.moves) and mesh.fixed_knots is None
-        self.tried: set[bytes] = set()
-        source.floors = plain.floors
-
-    def solve(self, guess: Run, warm: bool) -> Iterate:
+    def solve(self, guesses: Sequence[Run], warm: bool) -> Iterates:
         """A local optimum, or else the last failure."""
-        best = self._try(self._read(guess), guess, warm)
-        conditions = self.source.conditions
-        if best.cost == np.inf and (conditions.chosen.any() or len(conditions.final)):
-            run = replace(best.iterate.answer.run, modes=None)
-            best = min(best, self._try(self._read(run), run, False, _TRIAL), key=_cost)
+        best = self._try(self._read(guesses), guesses, warm)
+        conditions = [phase.conditions for phase in self.phases]
+        if best.cost == np.inf and any(c.chosen.any() or len(c.final) for c in conditions):
+            runs = [replace(run, modes=None) for run in best.iterates.runs]
+            best = min(best, self._try(self._read(runs), runs, False, _TRIAL), key=_cost)
             if best.cost == np.inf:
-                blind = self._blind(guess, warm)
-                if (schedule := self._read(run := blind.answer.run)).key not in self.tried:
-                    best = min(best, self._try(schedule, run, True, _TRIAL), key=_cost)
-                if best.cost == np.inf and blind.result.converged and self._continuous(run):
+                blind = self._blind(guesses, warm)
+                if _key(schedules := self._read(runs := blind.runs)) not in self.tried:
+                    best = min(best, self._try(schedules, runs, True, _TRIAL), key=_cost)
+                failed = best.cost == np.inf and blind.result.converged
+                if failed and all(map(PhaseModes.continuous, self.phases, runs)):
                     return blind
-        if not best.iterate.result.converged:
-            return best.iterate
+        if not best.iterates.result.converged:
+            return best.iterates
         before = None
         for _ in range(_MOST_ROUNDS):
             best = self._prune(self._regrid(best))
             if not (better := self._better(best, before)):
-                return self._with_margins(best).iterate
+                return self._with_margins(best).iterates
             before, best = best, better
-        result = replace(best.iterate.result, status="iteration_limit")
-        return best.iterate._replace(result=replace(result, message="the switches do not settle"))
+        result = replace(
+            best.iterates.result, status="iteration_limit", message="the switches do not settle"
+        )
+        return Iterates(each._replace(result=result) for each in best.iterates)
 
     def _try(
         self,
-        schedule: Schedule,
-        guess: Run,
+        schedules: Sequence[Schedule],
+        guesses: Sequence[Run],
         warm: bool = True,
         most: int | None = None,
-        margins: Margins = _EXACT,
+        margins: Sequence[Margins] = (),
     ) -> _Found:
-        self.tried.add(schedule.key)
-        mesh, scales = schedule.place(self.mesh), self.scales
-        segment = SwitchedSegment(self.source, schedule, mesh, guess, scales, margins, self.elastic)
-        return _Found(self._solve(segment, warm, most), segment)
+        self.tried.add(_key(schedules))
+        given = repeat(Nlp()), schedules, guesses, margins or repeat(Margins())
+        segments = list(map(PhaseModes.segment, self.phases, *given))
+        return _Found(self._solve(segments, warm, most), segments)
 
-    def _blind(self, guess: Run, warm: bool) -> Iterate:
+    def _blind(self, guesses: Sequence[Run], warm: bool) -> Iterates:
         """Solve with the conditions as written, which may find a sequence that is feasible."""
-        mesh = replace(self.mesh, switches=np.empty(0))
-        segment = Segment(Nlp(), self.plain, mesh, guess, self.scales, elastic=self.elastic)
-        found = self._solve(segment, warm, _TRIAL)
-        run = self._retrace(found.answer.run)
-        return found if run.failure else found._replace(answer=replace(found.answer, run=run))
+        segments = list(map(PhaseModes.as_written, self.phases, repeat(Nlp()), guesses))
+        found = self._solve(segments, warm, _TRIAL)
+        return Iterates(
+            each if run.failure else each._replace(answer=replace(each.answer, run=run))
+            for each, run in zip(
+                found, map(PhaseModes.retrace, self.phases, found.runs), strict=True
+            )
+        )
 
-    def _retrace(self, run: Run) -> Run:
-        """A trajectory with the modes that it has once its decisions are within their bounds."""
-        points = run.points.copy()
-        for k, variable in enumerate(self.problem.variables):
-            if variable.role == "control" or (variable.role == "parameter" and variable.free):
-                points[..., k] = points[..., k].clip(*(variable.free or variable.bounds))
-        run = Run(run.scenario, run.edges, finite(points))
-        return self.problem.integrator.retrace(run, self.scales.sizes)
-
-    def _read(self, run: Run) -> Schedule:
-        switches = self.source.conditions.switches
-        if len(switches) and not run.modes:
-            found = self._retrace(run)
-            run = replace(run, modes=switches.at_middles(run.points)) if found.failure else found
-        return read_schedule(self.source.conditions, run, self.mesh, self.stretches)
+    def _read(self, runs: Sequence[Run]) -> list[Schedule]:
+        return list(map(PhaseModes.read, self.phases, runs))
 
     def _regrid(self, found: _Found) -> _Found:
-        """Solve again if elements have grown, or curved controls were followed by their slopes."""
+        """Solve again while the events have moved too far for the meshes that were placed."""
         for _ in range(3):
-            placed, solved = found.segment.mesh, found.iterate.mesh
-            grown = np.diff(solved.edges).max() > 2 * np.diff(placed.edges).max()
-            curved = not self.stretches and solved.controls == "collocation"
-            if not grown and not (curved and np.abs(solved.edges - placed.edges).max() > 1e-6):
+            if not any(map(PhaseModes.outgrown, self.phases, found.iterates)):
                 break
-            again = self._try(found.schedule, found.iterate.answer.run, most=_TRIAL)
-            if not again.iterate.result.converged:
+            again = self._try(found.schedules, found.iterates.runs, most=_TRIAL)
+            if not again.iterates.result.converged:
                 break
             found = again
         return found
 
     def _prune(self, found: _Found) -> _Found:
         """Solve again without the modes that have no length left."""
-        schedule = found.schedule
-        closed = np.sort(found.segment.closed(found.iterate.result)).tolist()
-        empty = [k for k in closed if len(schedule.passing([k]).events) < len(schedule.events)]
-        if not empty:
+        pairs = list(zip(found.schedules, found.closed, strict=True))
+        empty = [
+            [
+                k
+                for k in np.sort(closed).tolist()
+                if len(each.passing([k]).events) < len(each.events)
+            ]
+            for each, closed in pairs
+        ]
+        if not any(empty):
             return found
-        again = self._try(schedule.passing(empty), found.iterate.answer.run, most=_TRIAL)
+        schedules = list(map(_passing, found.schedules, empty))
+        again = self._try(schedules, found.iterates.runs, most=_TRIAL)
         # The program is much the same, so any difference is the coarse mesh's error.
         return again if again.cost < found.cost + 1e-2 else found
 
     def _better(self, best: _Found, before: _Found | None) -> _Found | None:
         """A neighbour that costs less."""
-        for schedule, guess in self._neighbours(best, before):
-            if schedule.key not in self.tried:
-                found = self._regrid_if_good(self._try(schedule, guess, most=_TRIAL), best)
+        for schedules, guesses in self._neighbours(best, before):
+            if _key(schedules) not in self.tried:
+                found = self._regrid_if_good(self._try(schedules, guesses, most=_TRIAL), best)
                 if found.cost < best.cost - 1e-7:
                     return found
         return None
@@ -187,63 +180,55 @@ class ModeSearch:
         """A gain on long elements may be no more than their error."""
         return self._regrid(found) if found.cost < best.cost else found
 
-    def _neighbours(self, best: _Found, before: _Found | None) -> Iterator[tuple[Schedule, Run]]:
-        result, run, schedule = best.iterate.result, best.iterate.answer.run, best.schedule
-        closed, pressed = best.segment.closed(result), best.pressed.any()
-        if before and (closed.size or pressed):
+    def _neighbours(self, best: _Found, before: _Found | None) -> Iterator[Candidate]:
+        runs, schedules, closed = best.iterates.runs, best.schedules, best.closed
+        shut, pressed = any(map(len, closed)), any(map(np.any, best.pressed))
+        if before and (shut or pressed):
             # One knot at a time would take as many solves as there are knots.
-            further = _extrapolate(self.problem, before.iterate.answer.run, run)
+            further: list[Run] = []
+            for phase, old, run in zip(self.phases, before.iterates.runs, runs, strict=True):
+                further.append(phase.beyond(old, run, boundaries(further)[-1]))
             yield self._read(further), further
-        if closed.size:
-            for each in [np.sort(closed).tolist(), *closed[:FEW, None].tolist()]:
-                yield schedule.passing(each), run
+        if shut:
+            yield list(map(_passing, schedules, (np.sort(each).tolist() for each in closed))), runs
+        for k, own in enumerate(closed):
+            for each in own[:FEW, None].tolist():
+                yield _swapped(schedules, k, schedules[k].passing(each)), runs
         if pressed:
-            relaxed = self._try(schedule, run, most=_TRIAL, margins=_RELAXED).iterate
-            if relaxed.result.converged:
-                run = replace(relaxed.answer.run, modes=None)
-                yield self._read(run), run
-                # Once over its bound, a state may not come back.
-                run = self.problem.integrator.sketch(run.scenario)
-                if not run.failure:
-                    yield self._read(run), run
-            yield from self._one_by_one(best)
-        yield from ((each, best.iterate.answer.run) for each in self._one_knot_on(schedule))
+            yield from self._released(schedules, runs)
+            for k, phase in enumerate(self.phases):
+                for schedule, run in phase.one_by_one(best.segments[k], best.iterates[k]):
+                    yield _swapped(schedules, k, schedule), _swapped(runs, k, run)
+        for k, phase in enumerate(self.phases):
+            yield from ((_swapped(schedules, k, s), runs) for s in phase.one_knot_on(schedules[k]))
 
-    def _one_by_one(self, best: _Found) -> Iterator[tuple[Schedule, Run]]:
-        """Passing in every place where a function presses may hide a gain in one of them."""
-        segment, answer = best.segment, best.iterate.answer
-        contacts = segment.regions.contacts(best.iterate.result, segment.gain)
-        for values in contacts if segment.modes and len(contacts) > 1 else ():
-            modes = Modes(segment.conditions.switches, values, np.full(len(values), -1))
-            run = replace(
-                answer.run, modes=modes.over(curves.locate(answer.edges, answer.run.edges))
-            )
-            yield replace(self._read(run), final=segment.schedule.final), run
-
-    def _one_knot_on(self, schedule: Schedule) -> Iterator[Schedule]:
-        """Controls follow a switch best where they have a knot, so each may be a local optimum."""
-        knots, times, inexact = self.mesh.knots, schedule.times, self.source.conditions.inexact
-        steered = [k for k, event in enumerate(schedule.events) if inexact[list(event.modes)].all()]
-        for k in steered if len(steered) <= FEW and not self.stretches else ():
-            place = np.interp(times[k], knots, np.arange(len(knots)))
-            for step in (-1, 1):
-                new = times.copy()
-                new[k] = np.interp(place + step - 0.01 * schedule.free[k], range(len(knots)), knots)
-                if np.all(np.diff(new, prepend=0, append=1) > 0):
-                    yield schedule.at(new)
+    def _released(self, schedules: Sequence[Schedule], runs: Sequence[Run]) -> Iterator[Candidate]:
+        """Where the optimum goes if the functions may leave their regions a little."""
+        margins = [_RELAXED] * len(runs)
+        relaxed = self._try(schedules, runs, most=_TRIAL, margins=margins).iterates
+        if relaxed.result.converged:
+            runs = [replace(run, modes=None) for run in relaxed.runs]
+            yield self._read(runs), runs
+            # Once over its bound, a state may not come back.
+            runs = self.chain.sketch([run.scenario for run in runs])
+            if not runs[-1].failure:
+                yield self._read(runs), runs
 
     def _with_margins(self, best: _Found) -> _Found:
         """An optimum often just touches a switch, and the least error puts it on the wrong side."""
-        conditions, schedule = self.source.conditions, best.schedule
-        pressed = best.pressed
-        pressed[conditions.clock] = False
-        crossing = any(conditions.inexact[list(e.causes)].any() for e in schedule.events)
-        if self.elastic or not (crossing or pressed.any()):
+        schedules, pressed, crossing = best.schedules, best.pressed, False
+        for phase, schedule, own in zip(self.phases, schedules, pressed, strict=True):
+            own[phase.conditions.clock], inexact = False, phase.conditions.inexact
+            crossing |= any(inexact[list(event.causes)].any() for event in schedule.events)
+        if self.phases[0].elastic or not (crossing or any(map(np.any, pressed))):
             return best
         for margin in _MARGINS:
-            margins = Margins(margin * np.append(conditions.inexact, 0), margin / 2 * pressed)
-            found = self._try(schedule, best.iterate.answer.run, True, _TRIAL, margins)
-            if not found.iterate.result.converged:
+            margins = [
+                Margins(margin * np.append(phase.conditions.inexact, 0), margin / 2 * own)
+                for phase, own in zip(self.phases, pressed, strict=True)
+            ]
+            found = self._try(schedules, best.iterates.runs, True, _TRIAL, margins)
+            if not found.iterates.result.converged:
                 break
             if self._as_simulated(found):
                 return found
@@ -252,41 +237,28 @@ class ModeSearch:
 
     def _as_simulated(self, found: _Found) -> bool:
         """Whether a simulation of the controls goes through the same modes."""
-        answer, conditions = found.iterate.answer, self.source.conditions
-        run = self.problem.integrator.run(answer.run.scenario, answer.edges, self.scales.sizes)
-        if run.failure or np.any(np.abs(conditions.final_modes(run) - found.schedule.final) > 0):
-            return False
-        return not np.any(other_modes(answer, run) & ~mistimed(answer, run))
-
-    def _continuous(self, run: Run) -> bool:
-        """Whether nothing jumps at a time that the decisions move, so that gradients are right."""
-        problem, dynamics, conditions = self.problem, self.problem.dynamics, self.source.conditions
-        jumps = np.concatenate([[], *map(curves.jumps, problem.tables)])
-        if problem.horizon.free and np.any(jumps < run.edges[-1]):
-            return False
-        if not run.modes:  # there are no switches, or they chatter
-            return not len(conditions.switches)
-        terms = bodies(problem.costs, "integral"), bodies(problem.constraints, "path", "integral")
-        plain = Evaluator(dynamics.point, column([dynamics.ode, dynamics.algebra, *terms]))
-        held, causes = conditions.switches.evaluator(plain), run.modes.causes
-        at = 1 + np.flatnonzero((causes >= 0)[1:] & conditions.chosen[causes[1:]])
-        left, right = (
-            held(np.hstack([run.points[at, 0], run.modes.values[k]])) for k in (at - 1, at)
-        )
-        sizes = np.abs(finite(run.values(plain))).max(axis=(0, 1))
-        sizes[dynamics.x.stop : dynamics.z.stop] = self.scales.equations
-        return not np.any(np.abs(left - right) > 1e-4 * sizes)
+        runs: list[Run] = []
+        for k, (phase, schedule) in enumerate(zip(self.phases, found.schedules, strict=True)):
+            answer = found.iterates[k].answer
+            scenario = self.chain.continued(k, runs, answer.run.scenario)
+            run = phase.problem.integrator.run(scenario, answer.edges, phase.scales.sizes)
+            if run.failure or np.any(
+                np.abs(phase.conditions.final_modes(run) - schedule.final) > 0
+            ):
+                return False
+            if np.any(other_modes(answer, run) & ~mistimed(answer, run)):
+                return False
+            runs.append(run)
+        return True
 
 
-def _extrapolate(problem: ContinuousOcp, before: Run, run: Run) -> Run:
-    """The trajectory that lies beyond `run`, twice as far from it as `before` does."""
-    end, horizon, dynamics = run.edges[-1], problem.horizon, problem.dynamics
-    further = np.clip(3 * end - 2 * before.edges[-1], max(horizon.lower, end / 2), horizon.upper)
-    earlier = before.at(run.edges * before.edges[-1] / end, curves.NODES)
-    moved = curves.through(run.edges * further / end, curves.NODES, 3 * run.points - 2 * earlier)
-    edges = curves.merge(np.concatenate([moved.x, *(table.x for table in problem.tables)]), further)
-    points = curves.inside(moved, edges, curves.NODES)
-    for k, table in enumerate(problem.tables[: len(dynamics.signals)], dynamics.w.start):
-        points[..., k] = curves.inside(table, edges, curves.NODES)
-    points[..., dynamics.t] = curves.grid(edges, curves.NODES)
-    return Run(replace(run.scenario, end=further), edges, points)
+def _key(schedules: Sequence[Schedule]) -> tuple[bytes, ...]:
+    return tuple(schedule.key for schedule in schedules)
+
+
+def _passing(schedule: Schedule, closed: list[int]) -> Schedule:
+    return schedule.passing(closed) if closed else schedule
+
+
+def _swapped(items: Sequence[T], k: int, new: T) -> list[T]:
+    return [*items[:k], new, *items[k + 1 :]]

@@ -24,6 +24,8 @@ from .schedule import Schedule
 
 # No element is read as shorter than this share of the horizon.
 _SHORTEST = 3e-9
+# Corners this near to a time, relatively, were merged with it.
+_NEAR = 1e-9
 
 
 class SwitchedTranscription(Transcription):
@@ -47,7 +49,7 @@ class SwitchedTranscription(Transcription):
         if not self.conditions.movable.any():
             return
         self._varying[[dynamics.t, self.timing]] = self._varying[self.slopes] = True
-        point, now = dynamics.point, self._physical[dynamics.t]
+        point, now = dynamics.point, self.clock
         for k, slope in enumerate(ca.vertsplit(slopes) if slopes.numel() else (), dynamics.u.start):
             moved = point[dynamics.t] - share if k < dynamics.u.stop else now - time
             self._physical[k] = point[k] + slope * moved
@@ -58,7 +60,7 @@ class SwitchedTranscription(Transcription):
 
     def held(self, expressions: ca.SX, over: str = "path") -> ca.SX:
         switches = self.conditions.final if over == "final" else self.conditions.switches
-        return expressions if over == "samples" else switches.held(expressions)
+        return expressions if over in ("samples", "point") else switches.held(expressions)
 
     @cached_property
     def points(self) -> Evaluator:
@@ -73,6 +75,7 @@ class SwitchedSegment(Segment):
 
     def __init__(
         self,
+        nlp: Nlp,
         source: SwitchedTranscription,
         schedule: Schedule,
         mesh: Mesh,
@@ -87,7 +90,7 @@ class SwitchedSegment(Segment):
             self.modes = Modes(
                 self.conditions.switches, self._modes[:, :-1], np.full(mesh.elements, -1)
             )
-        super().__init__(Nlp(), source, mesh, guess, scales, elastic=elastic)
+        super().__init__(nlp, source, mesh, guess, scales, elastic=elastic)
         points = self._first_points()
         given = self.modes.beside(points) if self.modes else points
         self.regions = Regions(self, self.conditions, schedule, given, margins)
@@ -101,7 +104,7 @@ class SwitchedSegment(Segment):
         same = np.tile(np.append(self.schedule.final, 1.0), (mesh.elements, 1))
         each = finite(np.hstack([self._modes[:, :-1], same]))
         places[..., source.modes.start : source.timing + 1] = self.nlp.quantities(each)[:, None]
-        times = mesh.times * self.guess_end
+        times = self.guess_start + mesh.times * self.guess_end
         timing = np.broadcast_arrays(
             mesh.times, times, *np.array([early + inside, late - inside])[..., None]
         )
@@ -157,8 +160,14 @@ class SwitchedSegment(Segment):
             self._order, stretches[np.searchsorted(within, self._open)], lengths[self._open]
         )
 
+    def _edge_at(self, time: float) -> int:
+        """The edge at which the clock has passed a time, wherever that edge moves."""
+        passed = self.conditions.corners[self._modes[:, -1].astype(int)]
+        reached = np.append(passed, np.inf) >= time * (1 - _NEAR)
+        return int(reached.argmax()) if self.problem.moving and time > 0 else super()._edge_at(time)
+
     def _first_points(self) -> np.ndarray:
-        return self.source.points(self._start()[self.places])
+        return self.source.points(self._start(self.places))
 
     def _path(self, constraint: Constraint) -> np.ndarray:
         """A constraint may jump at an event, so it holds just after that too."""
@@ -176,7 +185,7 @@ class SwitchedSegment(Segment):
         if not self.modes:
             return
         nodes, modes = self.modes.instants(self._first_points(), self.problem.scheduled)
-        kept = (nodes < self.mesh.times.size - 1) | (not self.problem.horizon.free)
+        kept = (nodes < self.mesh.times.size - 1) | (not self.problem.moving)
         places = self.flat[nodes[kept]]
         places[:, self.source.modes] = self.nlp.quantities(finite(modes[kept]))
         self.flat = np.vstack([self.flat, places])
@@ -223,7 +232,7 @@ class SwitchedSegment(Segment):
             for bound in (variables.lower, variables.upper):
                 on = np.abs(decisions - bound) < 1e-8 * variables.scale
                 decisions[on] = bound[on]
-        values = (self.nlp.gather() @ decisions + self.nlp.offsets)[self.places]
+        values = self.nlp.values(decisions, self.places)
         if self.schedule.edges is None:
             mesh = replace(mesh, cuts=self.edges(result), breaks=times)
         else:
