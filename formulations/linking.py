@@ -1,8 +1,8 @@
 """Reading phases: the terms of each, and what it takes over from those before it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -14,10 +14,12 @@ from ..models.relations import Relation
 from ..models.roles import middle
 from ..models.structure import Structure, Variable, stand_in
 from ..timeseries import names, signals
-from ..timeseries.errors import ModelError
+from ..timeseries.errors import ModelError, in_phase
 from .blocks import Block, MinimumTime, Periodic
-from .phases import Jump, Phases
+from .jump import Jump
 from .problem import (
+    OptimalControl,
+    Problem,
     add_process,
     as_attached,
     read_horizon,
@@ -33,7 +35,18 @@ _SHORTEST = 1e-8
 _MOST_PLACEMENTS = 24
 
 
-def placements(recipe: Phases) -> list[dict[str, int]]:
+class Recipe(Problem):
+    """What is read here of `Phases`: a sense, blocks, and problems as attributes."""
+
+    sense: Any
+
+    @property
+    def phases(self) -> dict[str, OptimalControl]:
+        """The phases by name, in their order."""
+        return {name: each for name, each in vars(self).items() if isinstance(each, OptimalControl)}
+
+
+def placements(recipe: Recipe) -> list[dict[str, int]]:
     """Each way to say in which phase each point of the whole falls. Fixed durations leave one."""
     horizons = _horizons(recipe)
     starts, last = _starts(horizons), len(horizons) - 1
@@ -53,7 +66,7 @@ def placements(recipe: Phases) -> list[dict[str, int]]:
     return [{name: each[time] for name, time in times.items()} for each in found]
 
 
-def read_phases(recipe: Phases, placement: Mapping[str, int]) -> dict[str, Terms]:
+def read_phases(recipe: Recipe, placement: Mapping[str, int]) -> dict[str, Terms]:
     """The terms of each phase, with the points of the whole in the phases of a `placement`."""
     horizons, sign = _horizons(recipe), read_sign(recipe.sense)
     found: dict[str, Terms] = {}
@@ -65,7 +78,7 @@ def read_phases(recipe: Phases, placement: Mapping[str, int]) -> dict[str, Terms
                 f"The phase '{name}' maximises, but the sense is the whole's. "
                 "Write ocp.Phases(sense=pyo.maximize), or change the sign of the phase's costs."
             )
-        with _in_phase(name):
+        with in_phase(name):
             terms = Terms(Structure(phase.process), horizon, sign, phase.intervals)
             terms.start, blocks = start, as_attached(phase)
             jumps = {f"{name}.{key}": b for key, b in blocks.items() if isinstance(b, Jump)}
@@ -81,7 +94,7 @@ def read_phases(recipe: Phases, placement: Mapping[str, int]) -> dict[str, Terms
         _add_to_whole(found, name, block, placement.get(name))
     _share_parameters(found)
     for k, (name, terms) in enumerate(found.items()):
-        with _in_phase(name):
+        with in_phase(name):
             require_initial_values(terms)
             if k:
                 _link_moves(terms, list(found.values())[:k])
@@ -90,15 +103,7 @@ def read_phases(recipe: Phases, placement: Mapping[str, int]) -> dict[str, Terms
     return found
 
 
-@contextmanager
-def _in_phase(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"In the phase '{name}': {error}") from error
-
-
-def _horizons(recipe: Phases) -> list[Horizon]:
+def _horizons(recipe: Recipe) -> list[Horizon]:
     if not recipe.phases:
         raise ModelError(
             "The recipe has no phase. Assign one, as in recipe.heat = ocp.OptimalControl(...)."
@@ -236,7 +241,7 @@ def _add_to_whole(phases: Mapping[str, Terms], name: str, block: Block, place: i
     states = block.free(named[0][1], name) if isinstance(block, Periodic) else []
     for phase, terms in chosen:
         counts = len(terms.costs), len(terms.constraints), len(terms.switch_rules)
-        with _in_phase(phase):
+        with in_phase(phase):
             if isinstance(block, Periodic):
                 block.close(terms, name, _cyclic(terms, name, states))
             elif isinstance(block, MinimumTime):
@@ -293,7 +298,7 @@ def _share_parameters(phases: Mapping[str, Terms]) -> None:
             holders.setdefault(parameter.name, []).append((k, phase, parameter))
     for name, ((source, phase, first), *others) in holders.items():
         for k, other, parameter in others:
-            with _in_phase(other):
+            with in_phase(other):
                 _require_same_units(name, parameter.units, first.units)
             if not (first.free and parameter.free):
                 if first.free or parameter.free or first.value != parameter.value:

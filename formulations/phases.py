@@ -1,19 +1,20 @@
-"""Problems that follow each other: `Phases`, and the `Jump` of a state between two of them."""
+"""Problems that follow each other."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import pyomo.environ as pyo
 
-from ..timeseries import names
 from ..timeseries.errors import ModelError
-from .blocks import Block, require_rule
-from .problem import OptimalControl, Problem, read_sign
-from .terms import Terms
+from ..timeseries.trajectory import Trajectory
+from .blocks import Block
+from .collocation import Direct
+from .discretize.model import discretize_phases
+from .linking import Recipe, placements, read_phases
+from .problem import OptimalControl, read_sign
 
 
-class Phases(Problem):
+class Phases(Recipe):
     """Problems that run in the order in which they are assigned as attributes.
 
     Each phase's horizon is its duration. Time and signals count from the start of the first. A
@@ -53,29 +54,25 @@ class Phases(Problem):
         blocks = ", ".join(f"{name}: {type(b).__name__}" for name, b in self.blocks.items())
         return f"Phases({', '.join(self.phases) or 'no phases'}; {blocks or 'no blocks'})"
 
-    @property
-    def phases(self) -> dict[str, OptimalControl]:
-        """The phases by name, in their order."""
-        return {name: each for name, each in vars(self).items() if isinstance(each, OptimalControl)}
+    def discretize(
+        self, method: Direct | None = None, guess: Trajectory | None = None
+    ) -> pyo.ConcreteModel:
+        """A plain Pyomo model with a block for each phase, discretised by `dae.collocation`.
 
+        Args:
+            method: `Collocation` or `Euler`, whose mesh each phase gets.
+            guess: A solution or a simulation that the variables start from.
 
-@dataclass(frozen=True, eq=False)
-class Jump(Block):
-    """The `state` starts this phase at `rule(m, t)`, read at the end of the phase before.
+        Returns:
+            A model in which each phase's name is its block, and `objective` the sum of all costs.
 
-    The rule's `m` is that earlier phase's process. For an indexed state it gives one expression for
-    all members, a list, or a dictionary by index.
-    """
-
-    state: Any
-    rule: Callable
-
-    def __post_init__(self) -> None:
-        require_rule(self, self.rule, "state, ")
-        object.__setattr__(self, "state", names.name_of(self.state))
-
-    def add_to(self, terms: Terms, name: str) -> None:
-        raise ModelError(
-            f"The Jump '{name}' has no phase before it. Attach it to the phase that it starts, "
-            "which is not the first of an ocp.Phases; a first value is ocp.State(initial=...)."
-        )
+        Raises:
+            ModelError: A part cannot be written in Pyomo. The message names it.
+        """
+        first, *others = placements(self)
+        for name in (name for other in others for name in first if other[name] != first[name]):
+            raise ModelError(
+                f"'{name}' cannot be discretised, as the durations decide in which phase its time "
+                "falls. Attach it to one phase, or use ocp.solve."
+            )
+        return discretize_phases(read_phases(self, first), method or Direct(), guess)

@@ -19,7 +19,7 @@ from ..timeseries.errors import ModelError, optional, positive, warn, whole
 from ..timeseries.trajectory import Trajectory
 from .blocks import Block
 from .collocation import Direct
-from .discretize import discretize
+from .discretize.model import discretize
 from .terms import Horizon, Terms
 
 # The attachments of all problems, since a loop may make a problem in each pass.

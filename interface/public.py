@@ -34,7 +34,8 @@ from .formulations.blocks import (
     SwitchLimit,
     Tracking,
 )
-from .formulations.phases import Jump, Phases
+from .formulations.jump import Jump
+from .formulations.phases import Phases
 from .formulations.problem import OptimalControl
 from .models import library
 from .models.lookup import Lookup

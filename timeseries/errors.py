@@ -4,7 +4,8 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -134,3 +135,12 @@ def interval(bounds: Any, what: str) -> tuple[float, float]:
             "Write them as (lower, upper)."
         )
     return lower, upper
+
+
+@contextmanager
+def in_phase(name: str) -> Iterator[None]:
+    """Name the phase in any `ModelError`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"In the phase '{name}': {error}") from error

@@ -90,3 +90,14 @@ def test_a_guess_starts_the_model():
     model = problem.discretize(ocp.Collocation(50), guess=ocp.simulate(problem.process, 15))
     assert model.x5[1].value == pytest.approx(1 + 0.5 * 15)
     assert optimum(model) == pytest.approx(32.653, abs=1e-3)
+
+
+def test_a_polynomial_control_may_span_several_elements(cart):
+    problem = ocp.OptimalControl(cart(), 1, intervals=1)
+    problem.effort = ocp.IntegralCost(lambda m, t: m.u[t] ** 2)
+    problem.there = ocp.FinalConstraint(lambda m, t: [m.x[t] == 1, m.v[t] == 0])
+    model = problem.discretize(ocp.Collocation(3, controls="collocation"))
+    assert optimum(model) == pytest.approx(12)
+    assert [model.u[t].value for t in model.t] == pytest.approx(
+        [6 - 12 * t for t in model.t], abs=1e-4
+    )

@@ -1,0 +1,1 @@
+"""A problem as a plain Pyomo model, discretised by `dae.collocation`."""
