@@ -70,7 +70,8 @@ class Process(pyo.ConcreteModel):
 
         Args:
             model: A concrete model, or the block of one that holds its `ContinuousSet` for time.
-            controls: The variables to choose, as components or names.
+            controls: The variables to choose, as components or names. One with a discrete domain,
+                such as `pyo.Binary`, takes only those values.
             disturbances: Signals for fixed variables or mutable Params over time.
             initial: Numbers, `Free` or `Steady` in place of states' initial values.
 

@@ -165,13 +165,15 @@ class Reading:
         if item.ctype is DerivativeVar:
             return
         fixed = item in self.values.given or self._fixed_throughout(item)
-        if item.ctype is pyo.Var and (item in self._chosen or not fixed):
+        stepped = item in self._chosen and item.ctype is pyo.Var and self._is_stepped(item)
+        if item.ctype is pyo.Var and (item in self._chosen or not fixed) and not stepped:
             for each in item.points.values():
                 require_continuous(each, item.name)
         if item in self._chosen:
             role, first = "control", item.points.get(self.survey.first, data)
             arguments = {"guess": value_of(data)}
             arguments["initial"] = value_of(first) if first.is_fixed() else None
+            arguments |= _domain(data) if stepped else {}
         elif item.timed and fixed:
             role, arguments = "disturbance", {"value": self.values.signal(item)}
         elif not item.timed and id(data) not in self._timeless.equation_of:
@@ -180,6 +182,13 @@ class Reading:
         else:
             role = "algebraic"
         self.system.add(Quantity(item.name, role, data, arguments))
+
+    def _is_stepped(self, item: Item) -> bool:
+        """Whether a variable has one discrete domain at all times."""
+        domain = item.last.domain
+        return not item.last.is_continuous() and all(
+            each.domain is domain or each.domain == domain for each in item.points.values()
+        )
 
     def _read_derivative(self, item: Item) -> None:
         data, origin = item.last, self._origin(item)
@@ -308,6 +317,18 @@ def _equation(relation: Any) -> Any:
         numbers = isinstance(lower, Real) and isinstance(upper, Real)
         return body == lower if lower is upper or (numbers and lower == upper) else None
     return relation if isinstance(relation, EqualityExpression) else None
+
+
+def _domain(data: Any) -> dict[str, Any]:
+    """A discrete domain as a control's arguments. A set of the model's own is copied."""
+    if data.domain.isfinite() and not data.is_integer():
+        return {"values": list(data.domain)}
+    if not data.is_integer():
+        raise ModelError(
+            f"'{names.name_of(data.parent_component())}' has the domain {data.domain}, which is "
+            "neither finite nor all integers. Give it a pyo.Set of the values that it may take."
+        )
+    return {"domain": pyo.Integers}  # the bounds hold the rest
 
 
 def is_immutable(item: Item) -> bool:

@@ -311,7 +311,13 @@ REFUSED = [
     ("law(m); m.dx[2].fix(0)", "'dx' is fixed at some times"),
     ("law(m); m.u[2].fix(0)", "'u' is fixed at some times"),
     ("law(m); m.du = DerivativeVar(m.u, bounds=(-1, 1))", "'du' is .* that of an input"),
-    ("m = law(base(domain=pyo.Binary))", "'u' is not continuous: its domain is Binary"),
+    ("law(m); m.u[2].domain = pyo.Binary", "'u' is not continuous: its domain is Binary"),
+    ("m = law(base(domain=pyo.Binary)); m.u[2].domain = pyo.Reals", "'u' is not continuous"),
+    (
+        "m.z = pyo.Var(m.t, domain=pyo.Binary); law(m, lambda m, t: m.z[t])\n"
+        "m.c = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.u[t])",
+        "'z' is not continuous: its domain is Binary. Only a control",
+    ),
     (
         "m.a = Integral(m.t, wrt=m.t, rule=lambda m, t: hump(t)); law(m, lambda m, t: m.a)",
         "'law' uses the Integral 'a'",
@@ -343,6 +349,25 @@ def test_what_cannot_be_read_is_refused_by_name(lines, message, capfd):
     with pytest.raises(ocp.ModelError, match=message):
         adopt(model, ["u"])
     assert capfd.readouterr() == ("", "")
+
+
+STEPPED = [
+    ("m = law(base(domain=pyo.Binary))", [0, 1]),
+    ("m = law(base(within=pyo.Boolean, initialize=0.5)); m.u[0].fix(1)", [0, 1]),
+    ("m = law(base(domain=pyo.NonNegativeIntegers, bounds=(-4, 2.5)))", [0, 1, 2]),
+    ("m = law(base(domain=pyo.RangeSet(2, 4)))", [2, 3, 4]),
+    ("m = law(base(domain=pyo.RangeSet(0, 6, 3)))", [0, 3, 6]),
+    ("law(m); m.s = pyo.Set(initialize=[0, 1, 0.4]); m.u.domain = m.s", [0, 0.4, 1]),
+    ("law(m); m.s = pyo.Set(initialize=[0, 1, 5]); m.u.domain = m.s", [0, 1, 5]),
+    ("m = law(base(domain=lambda m, t: pyo.Binary))", [0, 1]),
+]
+
+
+@pytest.mark.parametrize(("lines", "values"), STEPPED)
+def test_a_control_keeps_its_discrete_domain(lines, values):
+    run = ocp.simulate(adopt(build(lines), ["u"]), 2, {"u": values[-1]})
+    assert run.series["u"].values == tuple(values)
+    assert run.sample("x", 2) == pytest.approx(2 * values[-1])
 
 
 @pytest.mark.parametrize("timed", [True, False])
