@@ -2,13 +2,15 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from scipy.interpolate import PPoly
 
 from . import curves
@@ -17,13 +19,18 @@ from .series import Series
 
 _COLOURS = {"state": "C0", "algebraic": "C2", "control": "C1", "disturbance": "C4", "delay": "C5"}
 SET_POINT: dict[str, Any] = {"color": "k", "linestyle": ":", "linewidth": 1.2}
-_BOUND: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+_BOUND: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 1, "zorder": 1}
 # IDAES reports in base units.
 _DERIVED_UNITS = {"kg*m**2/s**3": "W", "kg*m**2/s**2": "J", "kg/m/s**2": "Pa"}
 _MOST_IN_LEGEND = 8
 # Among more panels than this, constants are left out.
 _MANY = 12
 _LONG = 16
+# A phase that lasts less than this share of the whole has no length.
+_NO_LENGTH = 1e-6
+# The phases' names take up to so many lines, and each letter about this share of a panel.
+_LINES_OF_NAMES, _LETTER = 3, 0.014
+_MOST_TICKS = 8
 
 
 class _ShownOnce(Figure):
@@ -39,15 +46,17 @@ def new_figure(size: tuple[float, float] | None = None) -> Figure:
     return plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
 
 
-def plot_series(known: dict[str, Series], chosen: list[str], time_units: str) -> Figure:
-    """A panel for each `chosen` name, or each variable. An indexed one's members share theirs."""
+def plot_series(result: Any, chosen: list[str]) -> Figure:
+    """A trajectory's `chosen` names, or its variables, a panel each. Members share theirs."""
+    known = {**result.series, **result.derived}
     groups = _grouped(known, chosen or [name for name in known if known[name].role in _COLOURS])
     if not chosen and len(groups) > _MANY:
         kept = [name for group in groups.values() for name in group if _telling(known[name])]
         groups = _grouped(known, kept) or groups
-    figure, axes = panels(len(groups), label("time", time_units))
+    figure, axes = panels(len(groups), label("time", result.time_units))
     for panel, (title, group) in zip(axes, groups.items(), strict=True):
-        _draw_group(panel, title, group, known)
+        _draw_group(panel, title, group, result)
+    mark_phases(axes, result)
     return figure
 
 
@@ -75,11 +84,94 @@ def draw(panel: Axes, series: Series, **style: Any) -> None:
     _draw_curve(panel, series.curve, **style)
 
 
+def draw_named(panel: Axes, result: Any, name: str, **style: Any) -> None:
+    """Draw one of a trajectory's series, without what it does in a phase of no length."""
+    times, values = _samples(_known(result)[name].curve)
+    kept = np.ones(len(times), dtype=bool)
+    for phase in result.phases.values():
+        if _vanishes(phase, result):
+            middles = times.mean(axis=1)
+            kept &= (middles < phase.start_time) | (middles > phase.final_time)
+    panel.plot(times[kept].ravel(), values[kept].ravel(), **style)
+
+
 def _draw_curve(panel: Axes, curve: PPoly, **style: Any) -> None:
+    panel.plot(*map(np.ravel, _samples(curve)), **style)
+
+
+def _samples(curve: PPoly) -> tuple[np.ndarray, np.ndarray]:
+    """Times and values to draw, a row for each piece."""
     edges = curve.x
     nodes = np.linspace(0, 1, max(2 if len(edges) > 1000 else 4, 600 // len(edges)))
-    values = curves.inside(curve, edges, nodes)
-    panel.plot(curves.grid(edges, nodes).ravel(), values.ravel(), **style)
+    return curves.grid(edges, nodes), curves.inside(curve, edges, nodes)
+
+
+def _known(result: Any) -> Mapping[str, Series]:
+    return ChainMap(result.series, result.derived)
+
+
+def _vanishes(phase: Any, whole: Any) -> bool:
+    return phase.duration < _NO_LENGTH * whole.final_time
+
+
+def bounds_of(result: Any, name: str) -> set[float | PPoly]:
+    """The bounds to draw for a trajectory's series. One that is a phase's own spans only that."""
+    parts = [each for each in result.phases.values() if not _vanishes(each, result)] or [result]
+    found: set[float | PPoly] = set()
+    for k in (0, 1):
+        sides = [_bound(_known(part).get(name), k) for part in parts]
+        if all(side == sides[0] for side in sides):
+            found.add(sides[0])
+            continue
+        for part, side in zip(parts, sides, strict=True):
+            if callable(side):
+                found.add(side)
+            elif math.isfinite(side):
+                found.add(curves.steps(part.times[[0, -1]], np.array([side])))
+    return found
+
+
+def _bound(series: Series | None, k: int) -> float | PPoly:
+    # A stepped control has its values on the axis.
+    absent = series is None or (series.values and series.bounds[k] in series.values)
+    return series.bounds[k] if series and not absent else (-math.inf, math.inf)[k]
+
+
+def mark_phases(axes: Sequence[Axes], result: Any) -> None:
+    """Draw the boundaries of a trajectory's phases, and their names above the top panels."""
+    phases, end = result.phases, result.final_time
+    for panel in axes if phases else ():
+        panel.set_xlim(0, max(end, panel.dataLim.x1))
+        panel.grid(False, axis="x")
+        mark_boundaries(panel, result, color="0.3")
+        for phase in list(phases.values())[1::2]:
+            panel.axvspan(phase.start_time, phase.final_time, color="k", alpha=0.04, linewidth=0)
+        if panel.get_subplotspec().is_first_row():  # type: ignore[union-attr]
+            top = panel.secondary_xaxis("top")
+            top.set_xticks(*_phase_labels(result, panel.get_xlim()[1]), fontsize="small")
+            top.tick_params(length=0)
+
+
+def mark_boundaries(panel: Axes, result: Any, **style: Any) -> None:
+    """Draw a thin line at the start of each later phase."""
+    for phase in list(result.phases.values())[1:]:
+        panel.axvline(phase.start_time, **style, linewidth=0.7, zorder=0.5, gid="boundary")
+
+
+def _phase_labels(result: Any, span: float) -> tuple[list[float], list[str]]:
+    """Places and texts. A name that would overlap moves up a line, or at last is left out."""
+    places, texts, taken = [], [], [-math.inf] * _LINES_OF_NAMES
+    for name, phase in result.phases.items():
+        text = f"{name} (no length)" if _vanishes(phase, result) else name
+        middle, half = (
+            (phase.start_time + phase.final_time) / 2,
+            (len(text) + 1) * _LETTER * span / 2,
+        )
+        for line in [k for k, right in enumerate(taken) if right <= middle - half][:1]:
+            taken[line] = middle + half
+            places.append(middle)
+            texts.append(label(text) + "\n" * line)
+    return places, texts
 
 
 def draw_bounds(panel: Axes, bounds: set[float | PPoly]) -> None:
@@ -90,7 +182,7 @@ def draw_bounds(panel: Axes, bounds: set[float | PPoly]) -> None:
     near = [b for b in sorted(bounds, key=ranges.__getitem__) if ranges[b][0] <= most]
     near = [bound for bound in near if ranges[bound][1] >= least]
     for k, bound in enumerate(near):
-        line = {"zorder": 1, "label": None if k else "bound", **_BOUND}
+        line = {"label": None if k else "bound", **_BOUND}
         if isinstance(bound, PPoly):
             _draw_curve(panel, bound, **line)
         else:
@@ -136,7 +228,9 @@ def _grouped(known: dict[str, Series], shown: list[str]) -> dict[str, dict[str, 
 
 def _telling(series: Series) -> bool:
     values = curves.inside(series.curve, series.curve.x, curves.NODES)
-    return series.role == "control" or np.ptp(values) > 1e-7 * np.abs(values).max()
+    values = values[np.isfinite(values)]  # a phase may lack the name
+    varies = values.size and np.ptp(values) > 1e-7 * np.abs(values).max()
+    return series.role == "control" or bool(varies)
 
 
 def name_panel(panel: Axes, name: str, series: Series) -> None:
@@ -144,6 +238,23 @@ def name_panel(panel: Axes, name: str, series: Series) -> None:
     long, units = len(name) > _LONG, _readable(series.units)
     panel.set_ylabel(label(units) if long else label(name, units))
     panel.set_title(label(name if long else series.doc), fontsize="small", loc="left")
+    if series.values:
+        _tick_steps(panel, series.values)
+
+
+def _tick_steps(panel: Axes, values: tuple[float, ...]) -> None:
+    """Put the ticks at a stepped control's values, unless the panel shows others too."""
+    lines = [line for line in panel.lines if line.get_zorder() > _BOUND["zorder"]]
+    drawn = np.concatenate([[], *(line.get_ydata() for line in lines)])
+    drawn, (low, high) = drawn[np.isfinite(drawn)], panel.get_ylim()
+    if not np.isin(drawn, values).all():
+        return
+    if len(values) <= _MOST_TICKS:
+        margin = 0.1 * ((values[-1] - values[0]) or 1.0)
+        panel.set_yticks(values, ["off", "on"] if values == (0, 1) else [f"{v:g}" for v in values])
+        panel.set_ylim(min(low, values[0] - margin), max(high, values[-1] + margin))
+    elif all(value.is_integer() for value in values):
+        panel.yaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
 
 
 def _readable(units: str) -> str:
@@ -154,19 +265,21 @@ def _readable(units: str) -> str:
     return text.replace("**", "^").replace("*", " ")
 
 
-def _draw_group(panel: Axes, title: str, group: dict[str, Series], known: Mapping) -> None:
+def _draw_group(panel: Axes, title: str, group: dict[str, Series], result: Any) -> None:
     for k, (name, series) in enumerate(group.items()):
         short = label(" ".join(re.findall(r"\[(.*?)\]", name)) if len(title) > _LONG else name)
         if len(group) == 1:
             title = name
-            draw(panel, series, color=_COLOURS.get(series.role, "C3"))
+            draw_named(panel, result, name, color=_COLOURS.get(series.role, "C3"))
         elif len(group) <= _MOST_IN_LEGEND:
-            draw(panel, series, label=short)
+            draw_named(panel, result, name, label=short)
         else:
             colour = plt.get_cmap("viridis")(k / (len(group) - 1))
-            draw(panel, series, color=colour, label=None if 0 < k < len(group) - 1 else short)
-    for k, aim in enumerate(filter(None, (known.get(f"setpoint.{name}") for name in group))):
+            shown = None if 0 < k < len(group) - 1 else short
+            draw_named(panel, result, name, color=colour, label=shown)
+    aims = map(_known(result).get, (f"setpoint.{name}" for name in group))
+    for k, aim in enumerate(filter(None, aims)):
         draw(panel, aim, label=None if k else "set point", **SET_POINT)
-    draw_bounds(panel, {bound for series in group.values() for bound in series.bounds})
+    draw_bounds(panel, {bound for name in group for bound in bounds_of(result, name)})
     name_panel(panel, title, series)
     legend(panel)

@@ -15,7 +15,8 @@ class Series:
     """One quantity over time, with what a table or a plot says about it.
 
     Each of the `bounds` is a number, or a curve where it was given as a signal.
-    The first series of a trajectory holds the `remarks` on the whole.
+    The first series of a trajectory holds the `remarks` on the whole. A stepped control
+    has the `values` that it may take.
     """
 
     role: str
@@ -24,3 +25,4 @@ class Series:
     doc: str = ""
     bounds: Bounds = (-math.inf, math.inf)
     remarks: tuple[str, ...] = ()
+    values: tuple[float, ...] | None = None

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,7 @@ class Trajectory:
     parameters: Mapping[str, float] = field(default_factory=dict)
     derived: Mapping[str, Series] = field(default_factory=dict)
     aliases: Mapping[str, str] = field(default_factory=dict)
+    phases = cast("Mapping[str, Phase]", MappingProxyType({}))  # only a solution has any
 
     @property
     def start_time(self) -> float:
@@ -75,12 +77,11 @@ class Trajectory:
         return pd.DataFrame({"time": at} | {name: self._values(name, at) for name in shown})
 
     def plot(self, *shown: Any) -> Figure:
-        """Draw the named quantities, or all variables, with their bounds. Returns the figure."""
+        """Draw the named quantities, or all variables, with their bounds and the phases."""
         from .plots import plot_series
 
         known = {**self.series, **self.derived}
-        chosen = [name for target in shown for name in self.members(target, known)]
-        return plot_series(known, chosen, self.time_units)
+        return plot_series(self, [name for each in shown for name in self.members(each, known)])
 
     def save(self, path: str | PathLike) -> None:
         """Write a file that `ocp.load` reads back exactly."""
@@ -150,3 +151,6 @@ class Phase(Trajectory):
     def duration(self) -> float:
         """How long it lasts."""
         return self.final_time - self.start_time
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [("start time", f"{self.start_time:g} {self.time_units}".strip()), *super()._rows()]

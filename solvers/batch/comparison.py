@@ -56,10 +56,12 @@ class Comparison(Report):
         for k, (label, solution) in enumerate(self.typical.items()):
             style = styles[label] = plots.style(k)
             for name, _ in layout[:-1]:
-                plots.draw(axes[name], solution.series[name], **style)
+                plots.draw_named(axes[name], solution, name, **style)
+                if k:
+                    plots.mark_boundaries(axes[name], solution, **style)
             _draw_history(axes[0], axes[1], solution, style)
         for name, _ in layout[:-1]:
-            plots.draw_bounds(axes[name], set(first.series[name].bounds))
+            plots.draw_bounds(axes[name], plots.bounds_of(first, name))
             plots.name_panel(axes[name], name, first.series[name])
             axes[name].set_xlabel(plots.label("time", first.time_units))
             axes[name].margins(x=0)
@@ -71,6 +73,8 @@ class Comparison(Report):
         axes[0].set_ylabel("best objective so far")
         for panel in axes.values():
             panel.grid(alpha=0.3)
+        if controls:
+            plots.mark_phases([axes[name] for name, _ in layout[:-1]], first)
         plots.figure_legend(figure, styles)
         return figure
 

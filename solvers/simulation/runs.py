@@ -115,7 +115,7 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
         else:
             curve = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])
         described = variable.units, variable.doc, variable.bounds
-        series[variable.name] = Series(variable.role, curve, *described)
+        series[variable.name] = Series(variable.role, curve, *described, values=variable.values)
     values = run.values(named_expressions(dynamics))
     for k, (name, named) in enumerate(dynamics.expressions.items()):
         curve = curves.through(run.edges, curves.NODES, values[..., k])
