@@ -11,6 +11,7 @@ class Controller(Part):
     """The protocol of a controller. Only `dt` and `step` have no default."""
 
     ramps = False  # whether the inputs are to be reached along a line, by the end of the sample
+    end: float | None = None  # the time at which its last sample ends, even if that cuts it short
     steps: Any = ()  # a `Step` for each of the last steps
 
     def step(self, t: float, values: Mapping[Any, float]) -> dict[str, float]:

@@ -52,6 +52,6 @@ class Switch:
         completed(self.active).take_over(applied)
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("ramps", "steps", "setpoints", "limits"):
+        if name in ("ramps", "end", "steps", "setpoints", "limits"):
             return getattr(completed(self.active), name)
         raise AttributeError(name)

@@ -143,7 +143,9 @@ class OptimalControl(Problem):
         return discretize(read(self), method or Direct(), guess)
 
 
-def read(problem: OptimalControl, receding: bool = False, offsets: bool = False) -> Terms:
+def read(
+    problem: OptimalControl, receding: bool = False, offsets: bool = False, batch: bool = False
+) -> Terms:
     """The problem as it stands now, reduced to its terms; for a controller if `receding`."""
     if isinstance(problem, Problem) and not isinstance(problem, OptimalControl):
         raise ModelError(
@@ -158,7 +160,7 @@ def read(problem: OptimalControl, receding: bool = False, offsets: bool = False)
     horizon, sign = read_horizon(problem.horizon), read_sign(problem.sense)
     terms = Terms(Structure(problem.process), horizon, sign, problem.intervals)
     if receding:
-        terms.recede(offsets)
+        terms.recede(offsets, batch)
     add_process(terms, bool(problem.blocks))
     for name, block in as_attached(problem).items():
         block.add_to(terms, name)

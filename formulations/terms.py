@@ -324,14 +324,24 @@ class Terms(Formulation):
         """Add a cost that counts against the objective, whichever its sense."""
         self.costs.append(Cost(name, over, self.sign * body, time))
 
-    def recede(self, offsets: bool) -> None:
-        """Prepare for a controller, which gives the start, its time, and the settings anew."""
+    def recede(self, offsets: bool, batch: bool) -> None:
+        """Prepare for a controller, which gives the start, its time, and the settings anew.
+
+        In a `batch`, m.x[0] stays the state of the first step, and so is a parameter.
+        """
         self.receding, structure = True, self.structure
         structure.starts = []
         for state in structure.with_role("state"):
             value = middle(*state.bounds) if state.value is None else state.value
             given = replace(state, value=value, free=None, steady=False, implied=False)
             structure.variables[state.name] = given
+            if batch:
+                first = structure.first[id(state.data)]
+                self.references.append(
+                    Variable(
+                        f"{state.name} at first", "first", value, data=first, source=state.name
+                    )
+                )
         self._stand_in("the time of the step", "origin", 0.0)
         self.references += structure.offsets() if offsets else []
 

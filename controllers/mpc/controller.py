@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.interpolate import PPoly
 
 from ...formulations.moves import per_control
 from ...formulations.problem import OptimalControl, read
 from ...solvers import threads
-from ...solvers.dae.points import by_name
+from ...solvers.dae.points import by_name, first_point
 from ...solvers.methods import Collocation
 from ...solvers.problem.guess import with_guess
 from ...solvers.problem.method import Can, Method, require
@@ -26,12 +28,14 @@ from ...solvers.problem.planning import (
 from ...solvers.problem.reading import translate
 from ...timeseries import signals
 from ...timeseries.bounds import Bounds
-from ...timeseries.errors import ModelError, choice, number
+from ...timeseries.errors import ModelError, choice, number, optional
 from ..base import SafeController
+from .budgets import Budgets
 from .offsets import Offsets, offset_gain, warn_of_offsets
 from .preview import Preview
-from .samples import by_step, sample_mesh
+from .samples import by_step, sample_mesh, whole_samples
 from .tuning import present_bounds, read_changes, variable_bounds
+from .windows import Planned, Window, Windows
 
 _UPDATES = {
     "references",
@@ -67,6 +71,9 @@ class MPC(SafeController):
     `schedule(t, values)` returns arguments for `update` before each step. With `ramps`, the plant
     reaches each input along a line. The problem is read now, so change it by `update`.
     The first step compiles, and starts from `guess`.
+
+    Given an `end`, it never looks past that time, so its horizon shrinks. Final blocks then hold
+    at the end alone, and budgets and switch limits cover the whole run.
     """
 
     def __init__(
@@ -78,6 +85,7 @@ class MPC(SafeController):
         blocks: Sequence[int] | None = None,
         on_failure: Any = "raise",
         *,
+        end: float | None = None,
         grid: Sequence[float] | None = None,
         preview: bool = True,
         constraints_at: str = "nodes",
@@ -90,43 +98,62 @@ class MPC(SafeController):
         self.method, self.schedule = Collocation() if method is None else method, schedule
         choice(constraints_at, ("nodes", "samples"), "constraints_at")
         estimating = offset_free is not None and offset_free is not False
+        self.end = optional(number, end, "The end of the MPC")
         with threads.exclusive:
-            ocp = with_guess(translate(read(problem, receding=True, offsets=estimating)), guess)
+            terms = read(problem, receding=True, offsets=estimating, batch=end is not None)
+            ocp = with_guess(translate(terms), guess)
             require(self.method, Can.WARM_START | (Can(0) if grid is None else Can.GRID), ocp)
             super().__init__(dt, list(ocp.control_index), on_failure, keep)
             if not self.controls:
                 raise ModelError("The process has no control. Declare one with ocp.Control(...).")
             settings = self.method.mesh_settings
+            ocp = ocp if end is None else whole_samples(ocp, self.dt, grid)
             mesh, held = sample_mesh(ocp, settings, self.dt, control_horizon, blocks, grid)
             ocp = replace(ocp, intervals=len(mesh.samples))
-            ocp.tables, ocp.integrator, ocp.evaluate_costs  # noqa: B018  (made under the lock)
-            self._offsets = Offsets(ocp, mesh, self.dt) if estimating else None
-        self._receding = Receding(ocp, mesh, held, constraints_at == "samples")
-        self._mesh, self._dynamics, dynamics = mesh, ocp.dynamics, ocp.dynamics
-        self._in_step = mesh.even and not ocp.horizon.free  # each sample is a step
-        self.ramps, self.time_units = ramps or mesh.controls == "linear", dynamics.time_units
+            ocp.integrator, ocp.evaluate_costs  # noqa: B018  (made under the lock)
+            if end is None:
+                ocp.tables  # noqa: B018
+            self._offsets = Offsets(ocp, self.dt) if estimating else None
+            self._budgets = None if end is None else Budgets(ocp, self.dt)
+        self._whole = Receding(ocp, mesh, held, constraints_at == "samples")
+        self._windows = Windows(self._whole, self.dt, self.end)
+        self._preview = Preview(ocp, mesh, self.dt, preview, self.end)
+        self._linear = mesh.controls == "linear"
+        self.ramps = ramps or self._linear
+        self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
+        self._read_names(ocp)
+        self._planner: Planner | None = None
+        self.reset()
+
+    def _read_names(self, ocp: ContinuousOcp) -> None:
+        self._dynamics = dynamics = ocp.dynamics
+        self._aliases, self.time_units = dynamics.aliases, dynamics.time_units
         self._initial[:] = ocp.parameters.values[ocp.parameters.in_force]
         self._guess[:] = [signals.first_value(control.value) for control in dynamics.controls]
-        self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
-        self._aliases, self._preview = dynamics.aliases, Preview(ocp, mesh, self.dt, preview)
         named, known = list(dynamics.index), [*dynamics.index, *dynamics.expressions]
         self._reader = self._reading(named[dynamics.x], named[dynamics.w.start :], known)
-        self.reads = None if schedule else self.reads  # a schedule may read anything
+        self.reads = None if self.schedule else self.reads  # a schedule may read anything
         # The entry of the parameters that a step sets from each value that it may be given.
         given = dynamics.signals + dynamics.parameters + dynamics.states
         self._entries = {variable.name: k for k, variable in enumerate(given)}
         self._origin = self._entries[ocp.with_role("origin")[0].name]
-        self._planner: Planner | None = None
-        self.reset()
 
     def reset(self) -> None:
         """Forget all steps, and what the schedule has changed. Other updates stay."""
         super().reset()
         self._tune(self._unscheduled)
         self._preview.reset()
-        self._solved_at, self._end = 0.0, self._receding.problem.horizon.guess
+        self._windows.reset()
+        self._solved_at, self._length = 0.0, self._whole.problem.horizon.guess
         self._known: dict[str, float] = {}
-        self._before = self._applied
+        self._first: dict[str, float] = {}  # of a batch, the state at its first step
+        self._before, self._stamp = self._applied, math.nan
+        self._planned: Planned | None = None
+        self._window: Window | None = None
+        if self._windows.vary:  # what it was built on is gone
+            self._planner = None
+        if self._budgets:
+            self._budgets.spent[:] = 0.0
         if self._planner:
             self._planner.reset()
         if self._offsets:
@@ -174,9 +201,15 @@ class MPC(SafeController):
 
     def prepare(self, t: float) -> None:
         """Under `RealTime`, do the work for the step at `t` that does not need its state."""
-        if self._planner and self._known:
-            with threads.exclusive, np.errstate(all="ignore"):
-                self._planner.prepare(self._parameters(number(t, "The time of a step")))
+        if not (self._planner and self._known):
+            return
+        t, known = number(t, "The time of a step"), self._known
+        with threads.exclusive, np.errstate(all="ignore"), suppress(StepError):
+            if self._windows.vary and self._planned:  # a new planner starts from a simulation
+                expected = self._planned.curve()(t - self._planned.time)
+                known = known | {x.name: expected[k] for k, x in enumerate(self._dynamics.states)}
+            planner, step = self._set_up(t, known, self._used(t, self._before))
+            planner.prepare(step)
 
     def setpoints(self, t: float) -> dict[str, float]:
         variables, index = self._tuning.problem.variables, self._dynamics.index
@@ -185,57 +218,113 @@ class MPC(SafeController):
 
     @property
     def limits(self) -> dict[str, Bounds]:
-        return variable_bounds(self._tuning.problem, self._receding.problem)
+        return variable_bounds(self._tuning.problem, self._whole.problem)
 
     def _acting(self, t: float) -> tuple[float, float]:
-        if self._mesh.controls == "linear":  # the input is the end of a line that the plan bounds
-            return t + self.dt, t + self.dt
-        return t, t + self.dt * (1 + self.ramps)  # the next ramp starts from this input
+        last = math.inf if self.end is None else self.end
+        if self._linear:  # the input is the end of a line that the plan bounds
+            return min(t + self.dt, last), min(t + self.dt, last)
+        # The next ramp starts from this input.
+        return min(t, last), min(t + self.dt * (1 + self.ramps), last)
 
     def _note(self, t: float) -> None:
         self._preview.note(t, self._applied)
 
     def _plan(self, t: float, values: Mapping) -> Plan:
         before, self._before = self._before, self._applied
+        if self._budgets:
+            self._budgets.spent += self._used(t, before)
+        self._stamp = t
         self._known = self._reader(values)
+        starts = self._dynamics.with_role("first") if not self._first else ()
+        self._first |= {first.name: self._known[first.source] for first in starts}
         if self.schedule:
             self._update(self.schedule(t, values) or {})
             self._follow_bounds(t)
         if self._good is None:
             warn_of_offsets(self._tuning.problem, self._tuning.gain, values)
         self._correct_offsets(t, before)
-        step = self._parameters(t)
-        if not math.isfinite(step.signals.sum()):
-            raise StepError("invalid_number", "A reference or a disturbance is NaN or infinite.")
         with threads.exclusive:
-            self._planner = planner = self._planner or self.method.planner(self._receding, step)
+            planner, step = self._set_up(t, self._known)
             last = planner.last
             try:
                 plan = plan_in_time(planner, step, self.method.time_limit)
             finally:
                 self._solved_at = self._solved_at if planner.last is last else t
-        if self._in_step or plan.points is None:
-            return plan
-        start = plan.points()[0, 0]
-        self._end, first = float(start[-1]), start[self._dynamics.u]
-        return replace(plan, inputs=by_step(plan.inputs, first, self._mesh, self.dt / self._end))
+        if not self._in_step and plan.points:
+            start, mesh = plan.points()[0, 0], self._receding.mesh
+            self._length, first = float(start[-1]), start[self._dynamics.u]
+            plan = replace(plan, inputs=by_step(plan.inputs, first, mesh, self.dt / self._length))
+        self._planned = Planned(t, self._receding, plan) if plan.points else None
+        return plan
+
+    def _set_up(
+        self, t: float, known: Mapping[str, float], used: np.ndarray | float = 0.0
+    ) -> tuple[Planner, StepParameters]:
+        """The planner of the step at `t`, new if its window is, and the step's numbers."""
+        window, guess = self._windows.at(t), None
+        if window != self._window:
+            self._window, guess = None, self._planned and self._planned.rest(t, window.length)
+            self._receding = receding = self._windows.receding(window, guess)
+            self._preview.mesh, self._own = receding.mesh, self._windows.entries(receding)
+            self._solved_at, self._length = t, window.length
+            self._in_step = receding.mesh.even and not receding.problem.horizon.free
+        values = self._values(t, known)
+        if self._budgets:
+            self._budgets.leave(values, used, window.closing)
+        problem = self._tuning.problem
+        held = values[problem.parameters.signals]
+        given = self._preview.values(t, self._length, problem.dynamics, held)
+        if not math.isfinite(given.sum()):
+            raise StepError("invalid_number", "A reference or a disturbance is NaN or infinite.")
+        passed = max(round((t - self._solved_at) / self.dt), 0)
+        step = StepParameters(values[self._own], given, passed if self._in_step else 0)
+        if not self._planner or (self._windows.vary and window != self._window):
+            before, self._planner = self._planner, self.method.planner(self._receding, step)
+            if before and guess:
+                self._planner.follow(before)
+        self._window = window
+        return self._planner, step
+
+    def _used(self, t: float, before: np.ndarray) -> np.ndarray | float:
+        """Of the budgets, from the last step until `t`. `before` are the inputs that it left.
+
+        The inputs count as they were applied, and all else as the last good plan expected it.
+        """
+        stamp, planned = self._stamp, self._planned
+        if not (self._budgets and t > stamp):
+            return 0.0
+        expected = planned.curve() if planned else self._standstill(stamp)
+        start = np.where(self.ramps & ~np.isnan(before), before, self._applied)
+        since = stamp - planned.time if planned else 0.0
+        return self._budgets.use(expected, since, t - stamp, start, self._applied)
+
+    def _standstill(self, t: float) -> PPoly:
+        """For want of a plan, the point as it was last known."""
+        problem, values = self._tuning.problem, self._values(t, self._known)
+        dynamics, parts = problem.dynamics, problem.parameters
+        point = first_point(dynamics, {}, {})
+        point[dynamics.x], point[dynamics.p] = values[parts.initial], values[parts.constants]
+        point[dynamics.w] = self._preview.values(t, self.dt, dynamics, values[parts.signals])[0, 0]
+        return PPoly.construct_fast(point[None, None], np.array([0.0, self.dt]))
 
     def _correct_offsets(self, t: float, before: np.ndarray) -> None:
         """From the last step's plan, if it had one. `before` are the inputs that it moved from."""
-        if self._offsets and self._good and round((t - self._good[0]) / self.dt) == 1:
+        if self._offsets and self._planned and round((t - self._planned.time) / self.dt) == 1:
             acted = self._applied
-            if self.ramps and self._mesh.controls == "constant" and not np.isnan(before).any():
+            if self.ramps and not self._linear and not np.isnan(before).any():
                 acted = (before + self._applied) / 2
             state = np.array([self._known[x.name] for x in self._dynamics.states])
-            self._offsets.correct(state, self._good[1], acted, self._tuning.gain)
+            _, receding, plan = self._planned
+            self._offsets.correct(state, plan, receding.mesh, acted, self._tuning.gain)
 
-    def _parameters(self, t: float) -> StepParameters:
-        (problem, gain), known = self._tuning, self._known
+    def _values(self, t: float, known: Mapping[str, float]) -> np.ndarray:
+        """Those of the whole problem's parameters."""
+        problem, gain = self._tuning
         parameters, values = problem.parameters, problem.parameters.values.copy()
-        held = self._offsets.held(self._applied, gain) | known if self._offsets else known
+        held = self._offsets.held(self._applied, gain) if self._offsets else {}
+        held = {**held, **known, **self._first}
         for name in held.keys() & self._entries.keys():
             values[self._entries[name]] = held[name]
         values[self._origin], values[parameters.in_force] = t, self._applied
-        given = self._preview.values(t, self._end, problem.dynamics, values[parameters.signals])
-        passed = max(round((t - self._solved_at) / self.dt), 0)
-        return StepParameters(values, given, passed if self._in_step else 0)
+        return values

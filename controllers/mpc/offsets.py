@@ -17,15 +17,11 @@ from ...timeseries.readings import Readings
 class Offsets:
     """Each sample takes up the share `gain` of the error in the predicted state."""
 
-    def __init__(self, problem: ContinuousOcp, mesh: Mesh, dt: float) -> None:
+    def __init__(self, problem: ContinuousOcp, dt: float) -> None:
         self.dynamics, self.dt = problem.dynamics, dt
         if problem.horizon.free:
             raise ModelError("offset_free needs a fixed horizon. Fix it, or leave the option out.")
-        # Where the first step ends: its element, and the weights of that element's nodes.
-        step = mesh.step or 1.0
-        self._element = k = int(np.searchsorted(mesh.edges, step * (1 - 1e-9))) - 1
-        within = (step - mesh.edges[k]) / (mesh.edges[k + 1] - mesh.edges[k])
-        self._weights = curves.lagrange(mesh.nodes, np.array([within]))[0]
+        self._mesh: Mesh | None = None
         self.names = [each.name for each in self.dynamics.signals if each.role == "offset"]
         self._rates = Evaluator(self.dynamics.point, self.dynamics.reduced(self.dynamics.ode))
         index = problem.control_index
@@ -33,9 +29,20 @@ class Offsets:
         self._aims = {each.name: index[each.target] for each in references if each.target in index}
         self.values = np.zeros(len(self.names))
 
-    def correct(self, state: np.ndarray, plan: Plan, acted: np.ndarray, gain: float) -> None:
+    def _place(self, mesh: Mesh) -> None:
+        """Find where the first step ends: its element, and the weights of that element's nodes."""
+        self._mesh, step = mesh, min(mesh.step or 1.0, 1.0)
+        self._element = k = int(np.searchsorted(mesh.edges, step * (1 - 1e-9))) - 1
+        within = (step - mesh.edges[k]) / (mesh.edges[k + 1] - mesh.edges[k])
+        self._weights = curves.lagrange(mesh.nodes, np.array([within]))[0]
+
+    def correct(
+        self, state: np.ndarray, plan: Plan, mesh: Mesh, acted: np.ndarray, gain: float
+    ) -> None:
         """Compare a state with the plan of the sample before, in which the inputs were `acted`."""
         assert plan.points is not None
+        if mesh is not self._mesh:
+            self._place(mesh)
         dynamics, points = self.dynamics, plan.points()
         expected = self._weights @ points[self._element, :, dynamics.x]
         planned = points[0, 0, : dynamics.t + 1]

@@ -22,10 +22,15 @@ _PROBES = (np.arange(32) + 0.5) / 32
 
 
 class Preview:
-    """Without `ahead`, each signal but a bound is held at its present value."""
+    """Without `ahead`, each signal but a bound is held at its present value.
 
-    def __init__(self, problem: ContinuousOcp, mesh: Mesh, dt: float, ahead: bool) -> None:
-        self.dynamics, self.mesh, self.ahead = problem.dynamics, mesh, ahead
+    None is read after the time `last`. `mesh` may be replaced by another of the same scheme.
+    """
+
+    def __init__(
+        self, problem: ContinuousOcp, mesh: Mesh, dt: float, ahead: bool, last: float | None
+    ) -> None:
+        self.dynamics, self.mesh, self.ahead, self._last = problem.dynamics, mesh, ahead, last
         self._sampled = {s.name for s in problem.settings if s.at_samples}
         # Where a signal jumps at an edge, each element sees its own side.
         self._side = 1e-9 * dt * np.where(mesh.nodes == 0, 1, -1)
@@ -113,6 +118,7 @@ class Preview:
 
     def _evaluate(self, name: str, signal: Any, t: float, times: np.ndarray) -> np.ndarray:
         times = times if self.ahead else np.minimum(times, t + self._side[0])
+        times = times if self._last is None else np.minimum(times, self._last)
         try:
             return values_at(signal, times)
         except Exception as error:

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...formulations.collocation import START_ELEMENTS, MeshSettings, element_size, lags
 from ...formulations.mesh import Mesh
-from ...formulations.terms import Formulation
+from ...formulations.terms import Formulation, Horizon
+from ...solvers.problem.ocp import ContinuousOcp
 from ...timeseries import curves
 from ...timeseries.errors import ModelError, number, whole, within_size
+
+# Times that are within this share of a sample count as one, as a plant's clock is never exact.
+SLIVER = 1e-2
 
 
 def count_samples(horizon: float, dt: float) -> int:
@@ -21,6 +26,17 @@ def count_samples(horizon: float, dt: float) -> int:
             f"Make it one, such as {max(count, 1) * dt:.10g}."
         )
     return count
+
+
+def whole_samples(problem: ContinuousOcp, dt: float, grid: Sequence[float] | None) -> ContinuousOcp:
+    """The problem of a batch, whose horizon is rounded up to whole samples if it has no grid."""
+    if problem.horizon.free:
+        raise ModelError(
+            "The MPC has an end, but its problem's horizon is free. Fix the horizon, or leave "
+            "end out and stop the loop by `until`."
+        )
+    length = dt * max(math.ceil(problem.horizon.guess / dt - SLIVER), 1)
+    return replace(problem, horizon=Horizon(length, length, length)) if grid is None else problem
 
 
 def block_edges(
@@ -84,6 +100,31 @@ def sample_mesh(
     step = 1 / count if grid is None else dt / problem.horizon.guess
     cuts = curves.subdivide(samples, elements // count)
     return Mesh(cuts, samples[knots], points, scheme, controls, lags(problem), samples, step), held
+
+
+def shortened(mesh: Mesh, held: bool, steps: float, since: int) -> tuple[Mesh, bool]:
+    """A controller's mesh, cut off after so many `steps`, and whether its inputs end held.
+
+    Its samples and blocks stay where they were `since` steps ago, so that the rest of the last plan
+    is still a plan. For each edge that has passed, the first step without one gets one.
+    """
+    assert mesh.step and mesh.sample_times is not None
+    steps = round(steps) if abs(steps - round(steps)) <= SLIVER else steps
+
+    def kept(shares: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+        edges = shares[1:-1] / mesh.step - since
+        coming = edges[edges > SLIVER]
+        new = candidates[curves.distance(candidates, coming) > SLIVER][: len(edges) - len(coming)]
+        edges = np.union1d(coming, new)
+        return edges[edges < steps - SLIVER]
+
+    samples = kept(mesh.sample_times, np.arange(1.0, steps))
+    knots = kept(mesh.knots, samples)
+    held = held and len(knots) == len(mesh.knots) - 2
+    samples, knots = (np.concatenate([[0.0], each / steps, [1.0]]) for each in (samples, knots))
+    knots = samples[np.abs(samples[:, None] - knots).argmin(axis=0)]
+    cuts = curves.subdivide(samples, (len(mesh.cuts) - 1) // (len(mesh.sample_times) - 1))
+    return replace(mesh, cuts=cuts, fixed_knots=knots, sample_times=samples, step=1 / steps), held
 
 
 def _shares(grid: Sequence[float], horizon: float, dt: float) -> np.ndarray:

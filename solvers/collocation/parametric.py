@@ -15,7 +15,6 @@ from ...formulations.mesh import Mesh
 from ...formulations.moves import Move, move_bounds
 from ...formulations.terms import Constraint
 from ...timeseries.names import listing
-from ..functions import column
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import Result
 from ..problem.chain import as_chain
@@ -102,6 +101,25 @@ class ParametricNlp:
         self._input_sizes = scales.sizes[u]
         self._at_sample_ends = mesh.basis()[(mesh.samples + 1) * len(mesh.nodes) - 1].toarray()
         self._last_bounds = b"", np.empty(0)
+        self._due = [b for b in segment.bounds if isinstance(b.of, Constraint)]
+        self._due = [b for b in self._due if receding.deadlines and b.of.over != "path"]
+        # What each constraint that is due at some time is measured by.
+        self.due_sizes = {b.of.name: self._scale[self._places(b)].item() for b in self._due}
+
+    @property
+    def start(self) -> PrimalDual:
+        """The guess that the program was built on."""
+        variables = self.segment.nlp.variables
+        return PrimalDual(variables.start / variables.scale, np.zeros(len(self._scale)))
+
+    def loosened(self, given: NlpParameters, share: float) -> NlpParameters:
+        """The same step, in which the constraints that are due may be off by a share of size."""
+        bounds = given.bounds.copy()
+        for bound in self._due:
+            place = self._places(bound).item()
+            give = share * self.due_sizes[bound.of.name] / self._scale[place]
+            bounds[:, place] += -give, give
+        return given._replace(bounds=bounds)
 
     def parameters(self, step: StepParameters) -> NlpParameters:
         """The numbers of one step."""
@@ -153,11 +171,7 @@ class ParametricNlp:
         if self.receding.at_samples:
             return np.isin(times, mesh.edges[1:][mesh.samples])
         body = bound.of.body if bound.of_rows else dynamics.named([bound.of.name])
-        inputs = dynamics.point[dynamics.u, :]
-        if ca.depends_on(dynamics.reduced.algebra, inputs):
-            inputs = column([inputs, dynamics.point[dynamics.reduced.kept, :]])
-        moves = mesh.controls == "constant" and ca.depends_on(dynamics.reduced(body), inputs)
-        return (times > 0) | moves
+        return (times > 0) | self.receding.immediate(body)
 
     def _shifts(self) -> np.ndarray:
         """For each decision and each row, the one that stands a sample later."""

@@ -83,7 +83,7 @@ class Translator:
         initial = {id(structure.first[id(x.data)]): ca.SX.sym(f"{x.name}(0)") for x in states}
         origins = [symbols[id(v.data)] for v in references if v.role == "origin"]
         first = sum((symbols[id(v.data)] for v in references if v.role == "start"), ca.SX(start))
-        symbols |= initial | {id(structure.time): sum(origins, first + time)}
+        symbols |= initial | symbols | {id(structure.time): sum(origins, first + time)}
         symbols[id(structure.first[id(structure.time)])] = first
         self._opens = lambda node: id(node) not in structure.atoms
         self._seen: dict = {}  # what is translated so far

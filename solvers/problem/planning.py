@@ -6,12 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
+from scipy.interpolate import PPoly
 
 from ...formulations.mesh import Mesh
 from ...timeseries import curves
 from ...timeseries.trajectory import Trajectory
 from .. import progress
+from ..functions import column
 from ..simulation.runs import Run, SimulationInputs, to_trajectory
 from .ocp import ContinuousOcp
 
@@ -46,13 +49,23 @@ class Receding:
     """A problem that is solved again and again on one mesh.
 
     With `held`, a linear control is level on its last piece. With `at_samples`, bounds on states
-    and path constraints hold only at the ends of the samples.
+    and path constraints hold only at the ends of the samples. With `deadlines`, the times of the
+    final and point constraints draw nearer, until too few inputs are left to correct for rounding.
     """
 
     problem: ContinuousOcp
     mesh: Mesh
     held: bool
     at_samples: bool
+    deadlines: bool = False
+
+    def immediate(self, body: ca.SX) -> bool:
+        """Whether the inputs of a step change an expression at once."""
+        dynamics = self.problem.dynamics
+        inputs = dynamics.point[dynamics.u, :]
+        if ca.depends_on(dynamics.reduced.algebra, inputs):
+            inputs = column([inputs, dynamics.point[dynamics.reduced.kept, :]])
+        return self.mesh.controls == "constant" and ca.depends_on(dynamics.reduced(body), inputs)
 
     def at(self, step: StepParameters, bounds: bool) -> ContinuousOcp:
         """The problem of one step, with the step's `bounds` or with its own."""
@@ -62,6 +75,12 @@ class Receding:
         signals = step.signals.transpose(2, 0, 1)
         tables = [curves.through(edges, self.mesh.nodes, values) for values in signals]
         return self.problem.with_parameters(changes, tables)
+
+    def curve(self, points: np.ndarray) -> PPoly:
+        """The points at the mesh's nodes, each with the horizon after it, as one curve."""
+        mesh, end = self.mesh, float(points[0, 0, -1])
+        points = np.dstack([points[..., : self.problem.dynamics.t], end * mesh.times])
+        return curves.through(mesh.edges * end, mesh.nodes, points)
 
     def prediction(self, points: np.ndarray) -> Trajectory:
         """The points at the mesh's nodes, each with the horizon after it, as a trajectory."""
@@ -86,6 +105,9 @@ class Planner:
     def reset(self) -> None:
         """Forget the last answer."""
         self.last = None
+
+    def follow(self, before: "Planner") -> None:
+        """Go on from the planner of the step before, whose plan is this problem's guess."""
 
     def prepare(self, step: StepParameters) -> None:
         """Do the part of a step that does not need the state, if there is one."""

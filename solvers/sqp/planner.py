@@ -37,6 +37,9 @@ _WARM = {
 _STARTS: dict[str, dict] = {"warm": _WARM, "near": NEAR | {"max_iter": 300}, "far": {}}
 # With more decisions left after condensing, IPOPT's sparse steps are the cheaper ones.
 _MOST_DENSE = 300
+# Just before they are due, constraints may outnumber the inputs that are left, and the least error
+# of the mesh makes them infeasible. They then give way by these shares of their size, in turn.
+_GIVES = 1e-6, 1e-5, 1e-4
 
 
 class GradientPlanner(Planner):
@@ -65,6 +68,12 @@ class GradientPlanner(Planner):
     def reset(self) -> None:
         self.last, self._misses, self._pause = None, 0, 0
         self._prepared: tuple[StepParameters, Condensed | None] | None = None
+
+    def follow(self, before: Planner) -> None:
+        assert isinstance(before, GradientPlanner)
+        self.last, sizes = self.nlp.start, self.nlp.due_sizes
+        sizes |= {n: max(size, before.nlp.due_sizes.get(n, 0.0)) for n, size in sizes.items()}
+        self._watch.follow(before._watch)
 
     def prepare(self, step: StepParameters) -> None:
         self._prepared = (step, self._prepare(step)) if self.residual and self.last else None
@@ -143,10 +152,14 @@ class GradientPlanner(Planner):
             start = self.nlp.shifted(self.last, step.shift)
             yield self._ipopt("warm", given, *start)
             yield self._ipopt("near", given, start.decisions)
+            for share in _GIVES if self.nlp.due_sizes else ():
+                yield self._ipopt("near", self.nlp.loosened(given, share), start.decisions)
         for k, decisions in enumerate(self.nlp.cold_starts(step)):
             if not k:
                 yield self._ipopt("near", given, decisions)
             yield self._ipopt("far", given, decisions)
+        if self.nlp.due_sizes:
+            yield self._ipopt("far", self.nlp.loosened(given, _GIVES[-1]), decisions)
 
     def _ipopt(
         self, kind: str, given: NlpParameters, start: np.ndarray, multipliers: Any = None

@@ -42,6 +42,10 @@ class MeshWatch:
     def __bool__(self) -> bool:
         return self._active
 
+    def follow(self, before: "MeshWatch") -> None:
+        """Say no more if the watch on another mesh has warned."""
+        self._active = self._active and before._active
+
     def look(self, plan: np.ndarray) -> None:
         """Go through a plan's points, each of which has the horizon after it."""
         points = plan[..., :-1].copy()
