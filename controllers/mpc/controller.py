@@ -280,7 +280,8 @@ class MPC(SafeController):
         passed = max(round((t - self._solved_at) / self.dt), 0)
         step = StepParameters(values[self._own], given, passed if self._in_step else 0)
         if not self._planner or (self._windows.vary and window != self._window):
-            before, self._planner = self._planner, self.method.planner(self._receding, step)
+            scaled = self._windows.scaled(self._receding, step)
+            before, self._planner = self._planner, self.method.planner(scaled, step)
             if before and guess:
                 self._planner.follow(before)
         self._window = window

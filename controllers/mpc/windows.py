@@ -11,8 +11,9 @@ from scipy.interpolate import PPoly
 from ...formulations.collocation import lags
 from ...formulations.mesh import Mesh
 from ...formulations.terms import Constraint, Cost, Horizon
+from ...solvers.collocation.starts import first_guess
 from ...solvers.problem.ocp import ContinuousOcp
-from ...solvers.problem.planning import Plan, Receding, StepError
+from ...solvers.problem.planning import Plan, Receding, RunScales, StepError, StepParameters
 from ...timeseries import curves
 from ...timeseries.errors import ModelError, warn
 from ...timeseries.names import listing
@@ -72,7 +73,8 @@ class Windows:
         self.reset()
 
     def reset(self) -> None:
-        """Forget when the end came into view."""
+        """Forget the run: its scales, and when the end came into view."""
+        self._scales: RunScales | None = None
         self._sighted = math.inf
 
     def at(self, t: float) -> Window:
@@ -113,7 +115,23 @@ class Windows:
         )
         vars(problem)["integrator"] = whole.problem.integrator
         self._warn_if_aimless(problem)
-        return Receding(problem, mesh, held, whole.at_samples, deadlines=True)
+        return Receding(problem, mesh, held, whole.at_samples)
+
+    def scaled(self, receding: Receding, step: StepParameters) -> Receding:
+        """A window's problem with the scales of the run, found from all terms at its first step.
+
+        The last moments of a batch, or a plan that rests, would give sizes of next to nothing.
+        """
+        if self.vary and not self._scales:
+            own, mesh, whole = receding.at(step, bounds=False), receding.mesh, self.whole.problem
+            problem = replace(
+                own, costs=_at_end(whole.costs), constraints=_at_end(whole.constraints)
+            )
+            vars(problem).update(integrator=whole.integrator, tables=own.tables)
+            _, attainable, scales = first_guess(problem, mesh.edges[1:][mesh.samples])
+            named = zip(problem.all_constraints, scales.constraints.tolist(), strict=True)
+            self._scales = RunScales(scales, attainable, {each.name: size for each, size in named})
+        return replace(receding, part_of=self._scales)
 
     def entries(self, receding: Receding) -> np.ndarray | slice:
         """Which of the whole problem's parameters are those of a window's."""
@@ -156,3 +174,7 @@ class Windows:
                 "so the MPC has no cost in view and its inputs are arbitrary. Lengthen the "
                 "horizon, or add a cost that always counts, such as an ocp.MovePenalty."
             )
+
+
+def _at_end(terms: Sequence) -> tuple:
+    return tuple(replace(term, over="final") if term.over == "point" else term for term in terms)

@@ -18,6 +18,7 @@ from ...timeseries.names import listing
 from ..nlp.assembly import Nlp
 from ..nlp.ipopt import Result
 from ..problem.chain import as_chain
+from ..problem.ocp import ContinuousOcp
 from ..problem.planning import Plan, Receding, StepParameters
 from ..problem.scaling import Scales
 from ..simulation.runs import Run
@@ -82,7 +83,7 @@ class ParametricNlp:
     def __init__(self, receding: Receding, first: StepParameters) -> None:
         self.receding, mesh, problem = receding, receding.mesh, receding.at(first, bounds=False)
         self._parts, u = problem.parameters, problem.dynamics.u
-        guess, self._sizes, scales = first_guess(problem, mesh.edges[1:][mesh.samples])
+        guess, self._sizes, scales = step_guess(receding, problem)
         source = Timetable(problem) if Timetable.serves(problem) else Transcription(problem, True)
         self.segment = segment = _StepSegment(source, mesh, guess, scales, first)
         nlp = assemble([segment])
@@ -101,10 +102,9 @@ class ParametricNlp:
         self._input_sizes = scales.sizes[u]
         self._at_sample_ends = mesh.basis()[(mesh.samples + 1) * len(mesh.nodes) - 1].toarray()
         self._last_bounds = b"", np.empty(0)
-        self._due = [b for b in segment.bounds if isinstance(b.of, Constraint)]
-        self._due = [b for b in self._due if receding.deadlines and b.of.over != "path"]
-        # What each constraint that is due at some time is measured by.
-        self.due_sizes = {b.of.name: self._scale[self._places(b)].item() for b in self._due}
+        # The rows of the constraints whose time draws nearer.
+        rows = [b for b in segment.bounds if isinstance(b.of, Constraint) and receding.part_of]
+        self.due = [self._places(b).item() for b in rows if b.of.over != "path"]
 
     @property
     def start(self) -> PrimalDual:
@@ -115,10 +115,7 @@ class ParametricNlp:
     def loosened(self, given: NlpParameters, share: float) -> NlpParameters:
         """The same step, in which the constraints that are due may be off by a share of size."""
         bounds = given.bounds.copy()
-        for bound in self._due:
-            place = self._places(bound).item()
-            give = share * self.due_sizes[bound.of.name] / self._scale[place]
-            bounds[:, place] += -give, give
+        bounds[:, self.due] += [[-share], [share]]
         return given._replace(bounds=bounds)
 
     def parameters(self, step: StepParameters) -> NlpParameters:
@@ -233,6 +230,14 @@ class ParametricNlp:
             f"No inputs meet the limits of {', '.join(held[:8])} together. "
             "Relax one, or make it a soft constraint."
         )
+
+
+def step_guess(receding: Receding, problem: ContinuousOcp) -> tuple[Run, np.ndarray, Scales]:
+    """The `first_guess` of a step's problem. A part of a run keeps the scales of that."""
+    if run := receding.part_of:
+        _, (guess,) = next(starts(as_chain(problem), [run.attainable]))
+        return guess, run.attainable, run.of(problem)
+    return first_guess(problem, receding.mesh.edges[1:][receding.mesh.samples])
 
 
 def primal_dual(result: Result) -> PrimalDual:

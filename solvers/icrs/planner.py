@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...timeseries import curves
-from ..collocation.starts import first_guess
+from ..collocation.parametric import step_guess
 from ..problem.check import THRESHOLD
 from ..problem.ocp import ContinuousOcp
 from ..problem.planning import Plan, Planner, Receding, StepError, StepParameters, too_late
@@ -28,12 +28,16 @@ class SearchPlanner(Planner):
         self._start = guess.flat[0, : problem.dynamics.z.stop]
         grid = make_grid(problem, 2, False, self.mesh.knots)
         self._guess = to_point(grid, guess.scenario, len(problem.dynamics.states))
-        self._plant = Plant(problem, method)
+        self._compile()
         self._choose_integrator(first.shift)
 
     def _scale(self, problem: ContinuousOcp) -> Run:
-        guess, _, self._scales = first_guess(problem, self.mesh.edges[1:][self.mesh.samples])
+        guess, _, self._scales = step_guess(self.receding, problem)
         return guess
+
+    def _compile(self) -> None:
+        self._plant = Plant(self.problem, self.method)
+        self._plant.stops = self.mesh.edges[1:][self.mesh.samples]  # a batch's last may be short
 
     def _load(self, problem: ContinuousOcp) -> None:
         """Bounds on states and constraints are in the machine code, so a change compiles again."""
@@ -42,7 +46,7 @@ class SearchPlanner(Planner):
             self._scale(problem)
         elif finite_bounds(problem) == self._plant.bounds:
             return self._plant.load(problem)
-        self._plant = Plant(problem, self.method)
+        self._compile()
 
     def plan(self, step: StepParameters) -> Plan:
         began, method = time.perf_counter(), self.method
@@ -103,7 +107,7 @@ class SearchPlanner(Planner):
     def _line(self, shift: int, stiff: bool) -> Line:
         problem, plant, samples = self.problem, self._plant, len(self.mesh.samples)
         grid = make_grid(problem, 2, False, self.mesh.knots)
-        grid.rates[:] *= grid.pieces / samples  # a block's move is made within one sample
+        grid.rates[:] *= grid.pieces * self.mesh.gaps[0]  # a move is made within one sample
         point = (self._guess if self.last is None else self.last).copy()
         if self.last is not None and grid.pieces == samples:
             later = np.minimum(np.arange(grid.pieces) + shift, grid.pieces - 1)

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -17,6 +17,7 @@ from .. import progress
 from ..functions import column
 from ..simulation.runs import Run, SimulationInputs, to_trajectory
 from .ocp import ContinuousOcp
+from .scaling import Scales
 
 
 class StepError(Exception):
@@ -44,20 +45,37 @@ class StepParameters(NamedTuple):
     shift: int  # how many samples have passed since the last plan
 
 
+class RunScales(NamedTuple):
+    """The scales of a whole run, for problems that have only some of its terms."""
+
+    scales: Scales
+    attainable: np.ndarray
+    constraints: Mapping[str, float]
+
+    def of(self, problem: ContinuousOcp) -> Scales:
+        """Those of one such problem. A variable that had no bounds gives them its own size."""
+        known = {
+            f"bounds of {v.name}": s
+            for v, s in zip(problem.variables, self.scales.sizes, strict=False)
+        }
+        sizes = [{**known, **self.constraints}[each.name] for each in problem.all_constraints]
+        return replace(self.scales, constraints=np.array(sizes))
+
+
 @dataclass(frozen=True, eq=False)
 class Receding:
     """A problem that is solved again and again on one mesh.
 
     With `held`, a linear control is level on its last piece. With `at_samples`, bounds on states
-    and path constraints hold only at the ends of the samples. With `deadlines`, the times of the
-    final and point constraints draw nearer, until too few inputs are left to correct for rounding.
+    and path constraints hold only at the ends of the samples. One that is `part_of` a run, whose
+    end or points draw nearer from step to step, has the scales of that.
     """
 
     problem: ContinuousOcp
     mesh: Mesh
     held: bool
     at_samples: bool
-    deadlines: bool = False
+    part_of: RunScales | None = None
 
     def immediate(self, body: ca.SX) -> bool:
         """Whether the inputs of a step change an expression at once."""

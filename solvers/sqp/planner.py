@@ -71,8 +71,7 @@ class GradientPlanner(Planner):
 
     def follow(self, before: Planner) -> None:
         assert isinstance(before, GradientPlanner)
-        self.last, sizes = self.nlp.start, self.nlp.due_sizes
-        sizes |= {n: max(size, before.nlp.due_sizes.get(n, 0.0)) for n, size in sizes.items()}
+        self.last = self.nlp.start
         self._watch.follow(before._watch)
 
     def prepare(self, step: StepParameters) -> None:
@@ -148,18 +147,19 @@ class GradientPlanner(Planner):
         return (at.point, at.objective) if converged else None, count
 
     def _by_ipopt(self, step: StepParameters, given: NlpParameters) -> Iterator[Result]:
+        gives = sorted({*_GIVES, self.residual} - {0.0}) if self.nlp.due else []
         if self.last:
             start = self.nlp.shifted(self.last, step.shift)
             yield self._ipopt("warm", given, *start)
             yield self._ipopt("near", given, start.decisions)
-            for share in _GIVES if self.nlp.due_sizes else ():
+            for share in gives:
                 yield self._ipopt("near", self.nlp.loosened(given, share), start.decisions)
         for k, decisions in enumerate(self.nlp.cold_starts(step)):
             if not k:
                 yield self._ipopt("near", given, decisions)
             yield self._ipopt("far", given, decisions)
-        if self.nlp.due_sizes:
-            yield self._ipopt("far", self.nlp.loosened(given, _GIVES[-1]), decisions)
+        if gives:
+            yield self._ipopt("far", self.nlp.loosened(given, gives[-1]), decisions)
 
     def _ipopt(
         self, kind: str, given: NlpParameters, start: np.ndarray, multipliers: Any = None
