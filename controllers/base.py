@@ -92,7 +92,7 @@ class SafeController(Controller):
             inputs = self._fall_back(t, values, error)
         (down, up), (lower, upper) = self._rates.T, self._bounds.T
         inputs = within_rate(inputs, self._applied, down, up, self.dt)
-        self._applied = np.fmax(np.fmin(inputs, upper), lower)
+        self._applied = self._admit(t, np.fmax(np.fmin(inputs, upper), lower))
         self._note(t)
         named = dict(zip(self.controls, self._applied.tolist(), strict=True))
         self.steps.append(Step(t, named, status, time.perf_counter() - began, message, plan))
@@ -129,6 +129,10 @@ class SafeController(Controller):
 
     def _plan(self, t: float, values: Mapping) -> Plan:
         raise NotImplementedError
+
+    def _admit(self, t: float, inputs: np.ndarray) -> np.ndarray:
+        """The nearest inputs that the equipment can take, if it cannot take all."""
+        return inputs
 
     def _note(self, t: float) -> None:
         """Called once `_applied` holds the inputs of the step."""

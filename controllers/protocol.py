@@ -1,10 +1,30 @@
 """What a loop may ask of a controller, and how a user's own object comes to answer it."""
 
-from collections.abc import Mapping
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from ..estimators.state.base import Part
+from ..solvers.problem.ocp import ContinuousOcp
 from ..timeseries.bounds import Bounds
+
+
+class Duty(NamedTuple):
+    """A problem whose points and dwell times a controller is to keep from `start` to `stop`.
+
+    If it has an `end`, so are its final constraints, its budgets and its switch limits.
+    """
+
+    problem: ContinuousOcp
+    start: float
+    end: float | None
+    stop: float = math.inf
+
+
+class Applied(dict[str, float]):
+    """The inputs in force. `since` holds the time of the last change, of those that had one."""
+
+    since: Mapping[str, float] = {}
 
 
 class Controller(Part):
@@ -20,6 +40,11 @@ class Controller(Part):
 
     def take_over(self, applied: Mapping[str, float]) -> None:
         """Continue from inputs that another controller gave."""
+
+    @property
+    def duties(self) -> Sequence[Duty]:
+        """What the controller has asked of the run as a whole, for a loop to judge."""
+        return ()
 
     def setpoints(self, t: float) -> dict[str, float]:
         """What the controller aims at, by name, for a loop to plot and judge."""

@@ -1,10 +1,11 @@
 """Controllers that take turns, one for each phase of a run."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..timeseries.errors import ModelError
-from .protocol import completed
+from .protocol import Applied, Duty, completed
 
 
 class Switch:
@@ -24,7 +25,7 @@ class Switch:
     def reset(self) -> None:
         """Go back to the first controller. `switched_at` is then None."""
         self.switched_at: float | None = None
-        self._applied: Mapping[str, float] = {}
+        self._applied = Applied()
         for controller in (self.first, self.then):
             completed(controller).reset()
 
@@ -38,8 +39,18 @@ class Switch:
         if self.switched_at is None and self.when(t, values):
             self.switched_at = t
             self.take_over(self._applied)
-        self._applied = self.active.step(t, values)
+        before, self._applied = self._applied, Applied(self.active.step(t, values))
+        # Without an input before it, a first one may have been a change too.
+        changed = {name: t for name, value in self._applied.items() if before.get(name) != value}
+        self._applied.since = {**before.since, **changed}
         return dict(self._applied)
+
+    @property
+    def duties(self) -> list[Duty]:
+        """Those of both controllers. The first's stop when it hands over."""
+        first, then = (list(completed(each).duties) for each in (self.first, self.then))
+        over = math.inf if self.switched_at is None else self.switched_at
+        return [duty._replace(stop=min(duty.stop, over)) for duty in first] + then
 
     def connect(self, inputs: Mapping, bounds: Mapping) -> None:
         """Tell both controllers of a plant's controls."""
@@ -48,7 +59,7 @@ class Switch:
 
     def take_over(self, applied: Mapping[str, float]) -> None:
         """Continue from inputs that another controller gave."""
-        self._applied = applied
+        self._applied = applied if isinstance(applied, Applied) else Applied(applied)
         completed(self.active).take_over(applied)
 
     def __getattr__(self, name: str) -> Any:

@@ -20,7 +20,7 @@ from .problem.planning import Planner, Receding, StepParameters
 from .problem.solution import Solution
 from .sqp.planner import GradientPlanner
 
-_BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID
+_BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.MPC_POINTS
 
 
 class _ByIpopt(Direct):

@@ -23,6 +23,7 @@ from . import wiring
 from .plant import Plant
 from .record import LoopRun
 from .sensors import Sensors
+from .violations import missed
 
 
 def closed_loop(
@@ -221,7 +222,8 @@ class _Loop:
         columns = ("time", "controller", "seconds", "status", "failed")
         steps = dict(zip(columns, map(np.array, zip(*self.steps, strict=True)), strict=True))
         parts: dict[str, Any] = vars(trajectory) | {"series": series, "derived": derived}
-        return LoopRun(**parts, status=status, steps=steps)
+        duties = [duty for controller in self.controllers for duty in controller.duties]
+        return LoopRun(**parts, status=status, steps=steps, missed=missed(duties, trajectory))
 
 
 def listed(parts: Any) -> list:

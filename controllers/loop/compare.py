@@ -10,13 +10,15 @@ import numpy as np
 
 from ...formulations.problem import OptimalControl
 from ...models.process import Process
-from ...solvers import progress
+from ...solvers import progress, threads
 from ...timeseries.bounds import Bounds, tighter
 from ...timeseries.errors import ModelError, SolveError
 from ...timeseries.series import Series
+from ..protocol import Duty, completed
 from .closed_loop import closed_loop, listed
 from .costs import problem_cost, squared_error
 from .record import LoopRun
+from .violations import missed
 
 if TYPE_CHECKING:
     from .comparison import LoopComparison
@@ -44,6 +46,7 @@ def compare_controllers(
         raise ModelError(f"The cost is {cost!r}. Give a problem, or a function of a run.")
     seed = int(np.random.default_rng().integers(2**32)) if seed is None else seed
     ways = {k: c if isinstance(c, Mapping) else {"controller": c} for k, c in controllers.items()}
+    duties: list[Duty] = []
     runs, messages = {}, dict.fromkeys(ways, "The comparison was interrupted.")
     with progress.showing():
         for label, way in ways.items():
@@ -55,9 +58,10 @@ def compare_controllers(
                 run, messages[label] = error.solution, str(error)
             if run is not None:
                 runs[label] = run
+                duties += [d for c in listed(way["controller"]) for d in completed(c).duties]
                 if run.status == "interrupted":
                     break
-    runs = _judged_alike(runs)
+    runs = _judged_alike(runs, duties)
     if isinstance(cost, OptimalControl):
         parts = [part for way in ways.values() for part in listed(way["controller"])]
         cost = partial(problem_cost, cost, min(part.dt for part in parts))
@@ -65,7 +69,7 @@ def compare_controllers(
     return LoopComparison.of(rows, runs)
 
 
-def _judged_alike(runs: dict[str, LoopRun]) -> dict[str, LoopRun]:
+def _judged_alike(runs: dict[str, LoopRun], duties: list[Duty]) -> dict[str, LoopRun]:
     """A limit or a set point that one controller knows holds for all. Inputs keep their own."""
     common: dict[str, Bounds] = {}
     aims: dict[str, Series] = {}
@@ -79,7 +83,9 @@ def _judged_alike(runs: dict[str, LoopRun]) -> dict[str, LoopRun]:
 
     def limited(run: LoopRun) -> LoopRun:
         series = {n: replace(s, bounds=common.get(n, s.bounds)) for n, s in run.series.items()}
-        return replace(run, series=series, derived=aims | dict(run.derived))
+        with threads.exclusive:
+            broken = missed(duties, run)
+        return replace(run, series=series, derived=aims | dict(run.derived), missed=broken)
 
     return {label: limited(run) for label, run in runs.items()}
 

@@ -14,6 +14,7 @@ from ...solvers.simulation.simulate import prepare
 from ...timeseries import curves, signals
 from ...timeseries.errors import ModelError, SolveError
 from ...timeseries.history import InputHistory
+from ...timeseries.names import listing
 from ...timeseries.trajectory import Trajectory
 
 
@@ -64,7 +65,13 @@ class Plant:
 
     def command(self, name: str, value: float, ramp: float = 0.0) -> None:
         """Set a control from now on: at once, or along a line that takes the time `ramp`."""
-        before = self.point[self.dynamics.index[name]]
+        before, allowed = self.point[self.dynamics.index[name]], self.dynamics.declared[name].values
+        if allowed and (ramp or not np.isclose(allowed, value, 1e-9, 0).any()):
+            raise ModelError(
+                f"'{name}' is given {'a ramp to ' * bool(ramp)}{value:g} at time {self.time:g}, "
+                f"but it takes only {listing([f'{each:g}' for each in allowed])}. Use an ocp.MPC "
+                "of a process that declares those values, or round the input in `actuate`."
+            )
         self._history = self._history.record(name, self.time, before, value, ramp)
 
     def advance(self, until: float) -> None:

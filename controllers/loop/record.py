@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,12 +22,14 @@ class LoopRun(Trajectory):
 
     "setpoint.y", "measured.y" and "estimate.x" can be sampled and plotted too. `steps` holds
     columns with the `time`, `controller`, `seconds`, `status` and `failed` of each step.
-    A `note` goes with the run into every report and figure.
+    A `note` goes with the run into every report and figure. `missed` says by how much it broke a
+    waypoint, a dwell time, or a batch's final constraint, budget or switch limit.
     """
 
     status: str
     steps: Mapping[str, np.ndarray]
     note: str = ""
+    missed: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def failures(self) -> int:
@@ -63,7 +65,12 @@ class LoopRun(Trajectory):
         return float(max(0.0, *(-np.sign(errors[0]) * errors)))
 
     def violation(self, name: Any) -> float:
-        """The most that a quantity is outside its limits, between the samples too."""
+        """The most that a quantity is outside its limits, between the samples too.
+
+        The name of a block that the run `missed` gives by how much.
+        """
+        if isinstance(name, str) and name in self.missed and name not in self.series:
+            return self.missed[name]
         found = [0.0]
         for member in self.members(name, self.series):
             curve = self.series[member].curve
@@ -86,7 +93,8 @@ class LoopRun(Trajectory):
             "settling_time": {name: self.settling_time(name) for name in tracked},
             "overshoot": {name: self.overshoot(name) for name in tracked},
             "final_error": {name: float(self._after_last_jump(name)[1][-1]) for name in tracked},
-            "violation": {name: v for name in self.series if (v := self.violation(name))},
+            "violation": {name: v for name in self.series if (v := self.violation(name))}
+            | dict(self.missed),
         }
 
     def plot(self, *shown: Any) -> "Figure":

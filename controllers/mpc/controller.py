@@ -30,7 +30,9 @@ from ...timeseries import signals
 from ...timeseries.bounds import Bounds
 from ...timeseries.errors import ModelError, choice, number, optional
 from ..base import SafeController
+from ..protocol import Applied, Duty
 from .budgets import Budgets
+from .equipment import Equipment
 from .offsets import Offsets, offset_gain, warn_of_offsets
 from .preview import Preview
 from .samples import by_step, sample_mesh, whole_samples
@@ -118,6 +120,7 @@ class MPC(SafeController):
         self._whole = Receding(ocp, mesh, held, constraints_at == "samples")
         self._windows = Windows(self._whole, self.dt, self.end)
         self._preview = Preview(ocp, mesh, self.dt, preview, self.end)
+        self._equipment = Equipment(ocp, self.dt, end is not None) if ocp.integers else None
         self._linear = mesh.controls == "linear"
         self.ramps = ramps or self._linear
         self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
@@ -147,7 +150,7 @@ class MPC(SafeController):
         self._solved_at, self._length = 0.0, self._whole.problem.horizon.guess
         self._known: dict[str, float] = {}
         self._first: dict[str, float] = {}  # of a batch, the state at its first step
-        self._before, self._stamp = self._applied, math.nan
+        self._before, self._began, self._stamp = self._applied, math.nan, math.nan
         self._planned: Planned | None = None
         self._window: Window | None = None
         if self._windows.vary:  # what it was built on is gone
@@ -158,6 +161,8 @@ class MPC(SafeController):
             self._planner.reset()
         if self._offsets:
             self._offsets.values[:] = 0.0
+        if self._equipment:
+            self._equipment.reset(self._applied)
 
     def update(
         self,
@@ -191,8 +196,17 @@ class MPC(SafeController):
             )
         given = by_name(self._dynamics, changes.get("applied"), self._dynamics.controls, "control")
         inputs = {name: number(value, f"The value of '{name}'") for name, value in given.items()}
+        if self._equipment:
+            self._equipment.require_allowed(inputs)
         self._tune(self._tuning.updated(changes))
         self.take_over(inputs)
+
+    def take_over(self, applied: Mapping[str, float]) -> None:
+        super().take_over(applied)
+        if self._equipment:
+            self._equipment.correct(
+                self._applied, applied.since if isinstance(applied, Applied) else {}
+            )
 
     def _tune(self, tuning: _Tuning) -> None:
         self._tuning, problem = tuning, tuning.problem
@@ -220,6 +234,12 @@ class MPC(SafeController):
     def limits(self) -> dict[str, Bounds]:
         return variable_bounds(self._tuning.problem, self._whole.problem)
 
+    @property
+    def duties(self) -> list[Duty]:
+        return (
+            [] if math.isnan(self._began) else [Duty(self._tuning.problem, self._began, self.end)]
+        )
+
     def _acting(self, t: float) -> tuple[float, float]:
         last = math.inf if self.end is None else self.end
         if self._linear:  # the input is the end of a line that the plan bounds
@@ -227,14 +247,23 @@ class MPC(SafeController):
         # The next ramp starts from this input.
         return min(t, last), min(t + self.dt * (1 + self.ramps), last)
 
+    def _admit(self, t: float, inputs: np.ndarray) -> np.ndarray:
+        return (
+            self._equipment.admit(t, inputs, self._bounds, self._rates)
+            if self._equipment
+            else inputs
+        )
+
     def _note(self, t: float) -> None:
+        if self._equipment:
+            self._equipment.note(t, self._applied)
         self._preview.note(t, self._applied)
 
     def _plan(self, t: float, values: Mapping) -> Plan:
         before, self._before = self._before, self._applied
         if self._budgets:
             self._budgets.spent += self._used(t, before)
-        self._stamp = t
+        self._began, self._stamp = t if math.isnan(self._began) else self._began, t
         self._known = self._reader(values)
         starts = self._dynamics.with_role("first") if not self._first else ()
         self._first |= {first.name: self._known[first.source] for first in starts}

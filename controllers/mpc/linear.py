@@ -54,6 +54,10 @@ class LinearMPC(OnLinearModel):
         keep: int | None = None,
     ) -> None:
         super().__init__(model, dt, setpoints, on_failure, keep)
+        for name in model.integers:
+            raise ModelError(
+                f"LinearMPC cannot choose the integer '{name}'. Use ocp.MPC, or make it continuous."
+            )
         choice(solver, ("active-set", "hildreth"), "The solver")
         samples, controls = whole(samples, "The number of samples"), len(self.controls)
         within_size(samples * controls, f"MPC on {samples:,} samples", "Use a longer dt")

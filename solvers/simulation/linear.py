@@ -42,7 +42,8 @@ class LinearModel:
     """dx/dt = A x + B u + F d + drift and y = C x + D u + G d, in deviations from `point`.
 
     `point` holds the value of each state, control, disturbance and output by name.
-    `remarks` name the tables that are read outside their range there.
+    `remarks` name the tables that are read outside their range there, and `integers` the
+    controls that take only some values.
     """
 
     A: np.ndarray
@@ -60,6 +61,7 @@ class LinearModel:
     bounds: dict[str, tuple[Any, Any]]
     aliases: Mapping[str, str]
     remarks: tuple[str, ...] = ()
+    integers: tuple[str, ...] = ()
 
     def deviations(self, values: Mapping[str, float], among: Sequence[str]) -> np.ndarray:
         """How far some values are from `point`; zero for those that are not given."""
@@ -182,7 +184,8 @@ def _linear_model(dynamics: Dynamics, point: np.ndarray, outputs: Any) -> Linear
     bounds = {v.name: v.bounds_over_time for v in dynamics.declared.values()}
     labels = states, controls, disturbances, shown
     remarks = remarks_on_tables(dynamics, point)
-    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, dynamics.aliases, remarks)
+    rest = dynamics.aliases, remarks, tuple(u.name for u in dynamics.controls if u.values)
+    return LinearModel(A, B, F, C, D, G, drift, *labels, at, bounds, *rest)
 
 
 def over_sample(A: np.ndarray, dt: float, method: str) -> tuple[np.ndarray, np.ndarray]:
