@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +23,8 @@ def join_phases(chain: Chain, parts: Sequence[Solution]) -> Solution:
     if not chain.names:
         return parts[0]
     edges = np.cumsum([0.0, *(part.final_time for part in parts)])
+    varying = {name for part in parts for name in part.series}
+    parts = [_with_constants(part, varying) for part in parts]
     costs, sensitivities, decisions = Counter[str](), Counter[str](), dict[str, float]()
     for k, part in enumerate(parts):
         costs.update(part.costs)
@@ -45,6 +47,17 @@ def join_phases(chain: Chain, parts: Sequence[Solution]) -> Solution:
         sensitivities=dict(sensitivities),
         phases={name: _phase(*pair) for name, pair in zip(chain.names, pairs, strict=True)},
     )
+
+
+def _with_constants(part: Solution, varying: Collection[str]) -> Solution:
+    """A phase with a series for each of its parameters that is `varying` in another phase."""
+    held = {
+        name: Series("parameter", curves.constant(value, part.final_time))
+        for name, value in part.parameters.items()
+        if name in varying
+    }
+    others = {name: value for name, value in part.parameters.items() if name not in held}
+    return replace(part, series={**part.series, **held}, parameters=others)
 
 
 def _phase(start: float, part: Solution) -> Phase:
@@ -71,7 +84,7 @@ def _joined(phases: Sequence[Mapping[str, Series]], edges: np.ndarray) -> dict[s
         ]
         lower, upper = zip(*(bounds.envelope(each.bounds) for each in own), strict=True)
         # What is decided in any phase is shown as a decision.
-        model = next((each for each in own if each.role == "control"), own[0])
+        model = min(own, key=lambda each: (each.role != "control", each.role == "parameter"))
         found[name] = replace(
             model,
             curve=curves.in_turn(pieces, edges),
