@@ -1,7 +1,7 @@
 """Problems that follow each other."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import pyomo.environ as pyo
 
@@ -49,6 +49,10 @@ class Phases(Recipe):
                 f"'{name}' is a {type(value).__name__}, which is neither a phase nor a block. "
                 "Assign ocp.OptimalControl(process, horizon), or a block such as ocp.MinimumTime()."
             )
+
+    if TYPE_CHECKING:  # any name may be a phase's
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def __repr__(self) -> str:
         blocks = ", ".join(f"{name}: {type(b).__name__}" for name, b in self.blocks.items())
