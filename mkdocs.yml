@@ -53,6 +53,7 @@ nav:
       - troubleshooting.md
       - comparing.md
       - cluster.md
+      - discretize.md
       - pyomo-solver.md
   - Control and estimate:
       - control.md
@@ -69,6 +70,7 @@ nav:
       - studies/van-der-pol.md
       - studies/plug-flow.md
       - studies/fed-batch.md
+      - studies/batch-recipe.md
       - studies/idaes-cstr.md
       - studies/reactors.md
       - studies/flow-heater.md
