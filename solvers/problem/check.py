@@ -10,6 +10,7 @@ from itertools import zip_longest
 import numpy as np
 
 from ...formulations.moves import move_bounds, move_scales
+from ...formulations.schedules import breaches
 from ...timeseries import archive, curves
 from ..simulation.runs import Run, SimulationInputs
 from .answer import Answer, at_time, moves, with_costs
@@ -198,11 +199,20 @@ def chain_violations(
     for name, (bounds, size) in budgets.items():
         amount = float(_excess(np.array(totals[name]), *bounds))
         found.append(Violation(name, None, amount, float(amount / size)))
+    inputs, ends = [run.scenario.inputs for run in runs], [run.edges[-1] for run in runs]
+    for name, k, time, amount in breaches(chain.phases, inputs, ends):
+        own = not chain.names or name.startswith(chain.label(k, ""))
+        # A value is allowed or it is not, so a breach of any size fails the check.
+        time += float(boundaries(runs)[k])
+        found.append(Violation(name, time, amount, 1.0, "" if own else chain.names[k]))
     return _worst_first(found)
 
 
 def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run) -> list[Violation]:
-    """The constraints that a run breaks, the worst first. Budgets of the whole are left out."""
+    """The constraints that a run breaks, the worst first.
+
+    Budgets of the whole and the rules of integer controls are left to `chain_violations`.
+    """
     values, path = run.values(problem.evaluate_constraints), excesses(problem, run)
     path[mistimed(answer, run)] = 0.0
     times, found = curves.grid(run.edges, _DENSE).ravel(), []

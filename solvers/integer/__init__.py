@@ -1,0 +1,1 @@
+"""Schedules for on/off and stepped controls."""
