@@ -216,6 +216,11 @@ def _as_disturbance(delay: Variable, source: Variable) -> Variable:
             f"'{delay.name}' delays '{source.name}', which would reach into the phase before. "
             "Keep the delay to the first phase, or model it as a chain of states."
         )
+    if delay.length:
+        raise ModelError(
+            f"The length of '{delay.name}' is the parameter '{delay.length}', which only a first "
+            "phase can follow. Give a number."
+        )
     return replace(delay, role="disturbance", value=_Late(delay, source), source="", delay=0.0)
 
 

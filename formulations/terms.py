@@ -169,9 +169,15 @@ class Formulation:
         controls = [control.name for control in self.with_role("control")]
         return [delay for delay in self.with_role("delay") if delay.source in controls]
 
+    @property
+    def delayed_states(self) -> list[Variable]:
+        """The delays that follow a state or an algebraic."""
+        computed = [each.name for each in self.with_role("state", "algebraic")]
+        return [delay for delay in self.with_role("delay") if delay.source in computed]
+
     @cached_property
     def tables(self) -> Sequence[PPoly]:
-        """Each signal over the longest horizon, then each delayed input under zero controls."""
+        """Each signal over the longest horizon, then each delay under zero controls and states."""
         known = {signal.name: self._tabulate(signal) for signal in self.with_role(*SIGNALS)}
         delays, upper, found = self.with_role("delay"), self.horizon.upper, list(known.values())
         longest = 2 * max([self.horizon.guess, *(variable.delay for variable in delays)])

@@ -32,6 +32,7 @@ class Member:
     delay: float
     bounds: Bounds  # the signal on each side, or None
     values: tuple[float, ...] | None = None  # those that a control is restricted to
+    length: tuple[str, tuple] | None = None  # a delay's parameter: its name in the block, its index
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,45 @@ def _source(m: Any, name: str, role: Delay) -> tuple[Any, Declaration]:
     origin = m.find_component(role.source) if isinstance(role.source, str) else role.source
     ours = isinstance(origin, pyo.Var) and origin.model() is m.model()
     declared = declaration(origin) if ours else None
-    if declared is None or declared.kind not in ("control", "disturbance"):
+    if declared is None or declared.kind in ("parameter", "delay"):
         raise ModelError(
-            f"'{name}' delays '{getattr(role.source, 'name', role.source)}', which is not an input "
-            "of this process. Pass a whole control or disturbance, as in ocp.Delay(m.u, 2.5)."
+            f"'{name}' delays '{getattr(role.source, 'name', role.source)}', which is not a state, "
+            "an algebraic or an input of this process. Pass a whole one, as in ocp.Delay(m.u, 2). "
+            "To delay an expression, make it an ocp.Algebraic."
         )
     return origin, declared
+
+
+def _length(m: Any, given: Any, index: tuple, what: str) -> tuple[float, tuple[str, tuple] | None]:
+    """The length of a delay: a number, or else which parameter it is."""
+    if not hasattr(given, "is_expression_type"):
+        if isinstance(given, Free):
+            raise ModelError(
+                f"The length of {what} is an ocp.Free. Declare m.lag = "
+                "ocp.Parameter(ocp.Free(...)), and give m.lag."
+            )
+        if (length := number(given, f"The length of {what}")) < 0:
+            raise ModelError(f"The length of {what} is {length:g}. Give one that is not negative.")
+        return length, None
+    whole = given.parent_component() if hasattr(given, "parent_component") else None
+    declared = declaration(whole) if isinstance(whole, pyo.Var) else None
+    if (
+        whole is None
+        or not declared
+        or declared.kind != "parameter"
+        or whole.model() is not m.model()
+    ):
+        raise ModelError(
+            f"The length of {what} is '{given}', which is not an ocp.Parameter of this process. "
+            "Give a number or one parameter: a length cannot be a formula or vary in time."
+        )
+    own = index if given.is_indexed() else names.split_index(given)[0]
+    if own not in declared.members:
+        raise ModelError(
+            f"The length of {what} is '{given}', which has other indices. Give one member of it, "
+            "or a dictionary by index."
+        )
+    return 0.0, (whole.getname(fully_qualified=True, relative_to=m), own)
 
 
 def _spread(role: Role, key: str, indices: list[tuple], name: str) -> dict[tuple, Any]:
@@ -149,9 +183,7 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
     if kind in ("parameter", "disturbance") and given["value"] is None:
         raise ModelError(f"{what} has no value. Give one, as in ocp.{kind.title()}(2.0).")
     steady = kind == "state" and is_steady(given["initial"])
-    delay = number(given.get("length", 0.0), f"The length of {what}")
-    if delay < 0:
-        raise ModelError(f"The length of {what} is {delay:g}. Give one that is not negative.")
+    delay, length = _length(points[0].parent_block(), given.get("length", 0.0), index, what)
     if steady:
         guess = getattr(given["initial"], "guess", None)
         guess = middle(*bounds) if guess is None else number(guess, f"The guess of {what}")
@@ -168,7 +200,7 @@ def _set_up(kind: str, what: str, points: list, arguments: dict, index: tuple) -
         in_force = number(given["initial"], f"The initial value of {what}")
     implied = isinstance(given.get("initial"), Implied)
     lower, upper = (side if _is_signal(side) else None for side in sides)
-    return Member(nominal, curve, in_force, steady, implied, delay, (lower, upper), values)
+    return Member(nominal, curve, in_force, steady, implied, delay, (lower, upper), values, length)
 
 
 def _is_signal(side: Any) -> bool:

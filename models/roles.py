@@ -137,10 +137,11 @@ class Disturbance(Role):
 
 
 class Delay(Role):
-    """A control or a disturbance as it was `length` earlier. It has the same index sets.
+    """A state, an algebraic or an input as it was `length` earlier. It has the same index sets.
 
-    Until then it follows the signal `history`: by default a control's `initial`, or a
-    disturbance's first value.
+    `length` is a number or a `Parameter`. Until then the delay follows the signal `history`: by
+    default a state's initial value, a control's `initial`, or a disturbance's first value.
+    An algebraic has no default.
     """
 
     kind = "delay"

@@ -20,6 +20,7 @@ from ..timeseries.signals import SignalLike, first_value
 from . import domains, rules
 from .components import check_process, require_continuous
 from .declare import Declaration, declaration, derivative_name, signal_bounds, time_set
+from .delays import complete
 from .dimensions import Dimensions
 from .expressions import fingerprint, leaves
 from .process import Process, clock, require_process
@@ -45,6 +46,7 @@ class Variable:
     it is a guess too. A side that has one of the `signal_bounds` has their envelope in `bounds`.
     An integer control takes only its `values`, which rise. In a phase, what is `linked` comes from
     an earlier phase: an initial value, a parameter's value, or a control's input in force.
+    A delay lasts `delay`, which is the value of the parameter named `length` if there is one.
     """
 
     name: str
@@ -64,6 +66,7 @@ class Variable:
     signal_bounds: Bounds = (None, None)
     values: tuple[float, ...] | None = None
     linked: bool = False
+    length: str = ""
 
     @property
     def bounds_over_time(self) -> Bounds:
@@ -119,7 +122,7 @@ class Structure:
         if not self.derivatives:
             raise ModelError("The process has no state. Declare one: m.x = ocp.State(initial=0).")
         for variable in self.with_role("delay"):
-            self._complete_history(variable)
+            self.variables[variable.name] = complete(variable, self.variables, self.time_units)
         self._starts = {id(data) for data in self.first.values()}
         self.atoms = self._starts | self.first.keys()  # the ids of what is never taken apart
         self.equations: dict[str, Any] = {}  # the constraints that are equalities at every instant
@@ -208,16 +211,6 @@ class Structure:
                 rate = component.parent_block().component(derivative_name(component.local_name))
                 self.derivatives[variable.name] = rate[(*index, 1)]
                 self.first[id(rate[(*index, 1)])] = rate[(*index, 0)]
-
-    def _complete_history(self, delay: Variable) -> None:
-        source = self.variables[delay.source]
-        if delay.value is None and source.role == "control":
-            if source.in_force is None and delay.delay:
-                raise ModelError(
-                    f"'{delay.name}' needs the value of '{source.name}' before the start. "
-                    "Write ocp.Control(initial=...), or ocp.Delay(..., history=...)."
-                )
-            self.variables[delay.name] = replace(delay, value=source.in_force)
 
     def _read_expression(self, component: Any) -> None:
         if names.time_position(component) is None:
@@ -338,6 +331,10 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
     if declared.source:
         origin = component.parent_block().find_component(declared.source)
         source = names.member_name(names.name_of(origin), index)
+        if member.length:
+            whole = component.parent_block().find_component(member.length[0])
+            length = names.member_name(names.name_of(whole), member.length[1])
+            variable = replace(variable, length=length)
         return replace(variable, source=source, delay=member.delay)
     found = member.steady and not start.fixed
     return replace(variable, steady=found and not member.implied, implied=found and member.implied)

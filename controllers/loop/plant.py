@@ -9,6 +9,7 @@ from scipy.interpolate import PPoly
 from ...models.process import Process
 from ...solvers.dae.points import first_point, inputs_by_name
 from ...solvers.simulation.integrator import Integrator
+from ...solvers.simulation.past import remember
 from ...solvers.simulation.runs import Run, join, named_expressions, to_trajectory
 from ...solvers.simulation.simulate import prepare
 from ...timeseries import curves, signals
@@ -35,6 +36,7 @@ class Plant:
         self._integrator = integrator = Integrator(dynamics, *watched)
         self.time, self._runs = 0.0, list[Run]()
         self._history = InputHistory(0.0, max((d.delay for d in dynamics.delays), default=0.0))
+        self._past: PPoly | None = None
         self.point = scenario.points(dynamics, np.array([0.0, end]))[0, 0]
         before = first_point(dynamics, {}, {})
         for k, control in enumerate(dynamics.controls, dynamics.u.start):
@@ -90,7 +92,9 @@ class Plant:
         corners = [u.x[slice(*np.searchsorted(u.x, [self.time, until]))] for u in inputs]
         edges = self.time + curves.merge(np.concatenate([[], *corners]) - self.time, span, 1e-7)
         edges[-1], scenario = until, replace(self.scenario, inputs=inputs)
-        run = self._integrator.advance(scenario, edges, self.point[: dynamics.z.stop], self._sizes)
+        state = self.point[: dynamics.z.stop]
+        run = self._integrator.advance(scenario, edges, state, self._sizes, self._past)
+        self._past = remember(dynamics, self._past, run.edges, run.points, history.memory)
         # The scenario of each sample holds curves of its own, which the record does not need.
         self._runs += [replace(run, scenario=self.scenario)] * bool(run.points.size)
         if run.failure:

@@ -265,6 +265,7 @@ class MPC(SafeController):
             self._budgets.spent += self._used(t, before)
         self._began, self._stamp = t if math.isnan(self._began) else self._began, t
         self._known = self._reader(values)
+        self._dynamics.keep_lengths(self._known)
         starts = self._dynamics.with_role("first") if not self._first else ()
         self._first |= {first.name: self._known[first.source] for first in starts}
         if self.schedule:

@@ -30,6 +30,7 @@ def read_changes(problem: ContinuousOcp, given: Mapping[str, Any]) -> dict[str, 
     fixed = [parameter for parameter in dynamics.parameters if not parameter.free]
     for name, value in by_name(dynamics, given.get("parameters"), fixed, "parameter").items():
         changes[name] = number(value, f"The value of '{name}'")
+    dynamics.keep_lengths(changes)
     return changes
 
 

@@ -44,6 +44,9 @@ def fit(
         tables, outputs = _read(dynamics, data)
         parameters, unknown = _initial_states(dynamics, parameters)
         ranges = _ranges(dynamics, parameters, bounds, tables)
+        for delay in dynamics.delays:
+            if delay.length or delay in dynamics.delayed_states:
+                raise ModelError(f"A process with the delay '{delay.name}' cannot be fitted.")
         simulator = Simulator(dynamics, list(ranges), outputs)
         own = zip(_each(initial, tables, "initial"), _each(inputs, tables, "inputs"), strict=True)
         runs = [

@@ -29,14 +29,26 @@ class Sampled:
         structure = Structure(process)
         self.aliases = structure.aliases
         offsets = {offset.name: offset for offset in structure.offsets()}
-        constants = structure.with_role("parameter") + structure.with_role("disturbance")
-        known = [*(constant.name for constant in constants), *offsets]
+        given = structure.with_role("parameter") + structure.with_role("disturbance")
+        known = [*(constant.name for constant in given), *offsets]
         for target in estimate if isinstance(estimate, list | tuple | set) else [estimate]:
             if isinstance(target, str) and target.startswith("offset."):
                 names.members(target, offsets, "offset of a state")
         self.estimated = names.several(estimate, known, "parameter or disturbance", self.aliases)
         used = [offsets[name] for name in self.estimated if name in offsets]
-        self.dynamics = dynamics = Translator(structure, used).dynamics
+        dynamics = Translator(structure, used).dynamics
+        constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
+        self.dynamics = dynamics = dynamics.with_lengths(constants)
+        for delay in dynamics.delayed_states:
+            raise ModelError(
+                f"'{delay.name}' delays '{delay.source}', whose past an estimator cannot correct. "
+                "Model the delay as a chain of states."
+            )
+        for name in dynamics.lengths.keys() & set(self.estimated):
+            raise ModelError(
+                f"'{name}' is the length of the delay '{dynamics.lengths[name].name}', which "
+                "cannot be estimated step by step. Find it with ocp.fit."
+            )
         for delay in [delay for delay in dynamics.delays if delay.source in self.estimated]:
             raise ModelError(f"'{delay.name}' delays '{delay.source}'. Estimate it undelayed.")
         self.names = [state.name for state in dynamics.states] + self.estimated
@@ -96,6 +108,7 @@ class Sampled:
             if dynamics.index.get(name, -1) >= dynamics.u.start and name not in self.estimated:
                 number(value, f"The input '{name}' at time {t:g}")
                 found[name] = value
+        dynamics.keep_lengths(found)
         return found
 
     def span(self, point: np.ndarray, t: float, inputs: Mapping) -> Span:

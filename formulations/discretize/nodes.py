@@ -354,6 +354,16 @@ def _mesh(method: Direct, terms: Terms) -> Mesh:
 
 
 def _refuse_delays(terms: Terms) -> None:
+    for delay in terms.delayed_states:
+        raise ModelError(
+            f"'{delay.name}' delays a state, which cannot be discretised. Use ocp.solve."
+        )
+    for delay in terms.with_role("delay"):
+        if delay.length and terms.structure.variables[delay.length].free:
+            raise ModelError(
+                f"The length of '{delay.name}' is free, so it cannot be discretised. "
+                f"Fix '{delay.length}', or use ocp.solve."
+            )
     for delay in terms.delayed_controls if terms.horizon.free else ():
         raise ModelError(
             f"'{delay.name}' delays a control, which cannot be discretised on a free horizon. "

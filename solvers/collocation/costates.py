@@ -27,6 +27,10 @@ def adjoints(chain: Chain, iterates: Iterates) -> list[Adjoints]:
     found, later = list[Adjoints](), Counter[str]()
     for k in reversed(range(len(chain.phases))):
         series, totals = _of_phase(chain.phases[k], iterates[k], later)
+        # The mesh is made for the lengths of the delays, so the multipliers miss what those do.
+        for name in (name for phase in chain.phases for name in phase.dynamics.lengths):
+            totals.pop(name, None)
+            series.pop(f"sensitivity.{name}", None)
         if any(not phase.start.free for phase in chain.phases[k + 1 :]):
             totals.pop("horizon", None)  # a fixed start would not move with it
         own = {n for n in totals if _is_horizon(n) or (k and n.endswith("(0)"))}

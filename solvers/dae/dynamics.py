@@ -11,9 +11,11 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from ...formulations.terms import SIGNALS
+from ...models.delays import check_length
 from ...models.matching import Matching
 from ...models.structure import Variable
-from ...timeseries.errors import ModelError
+from ...timeseries import curves
+from ...timeseries.errors import ModelError, number
 from ...timeseries.names import listing
 from ...timeseries.signals import delayed
 from ..functions import column
@@ -40,8 +42,9 @@ class Dynamics:
 
     The slices of a point are states `x`, algebraics `z`, controls `u`, signals and delayed
     inputs `w`, parameters `p`, initial states `x0` and time `t`; `variables` are in that order.
-    The delayed inputs are `d`, and delay the entries at `sources`. A derivative that no equation
-    gives explicitly is an algebraic too, so that implicit equations need no form of their own.
+    The delays are `d`, and delay the entries at `sources`. Those of `delayed_states` stand among
+    the inputs too, but only their history is given. A derivative that no equation gives
+    explicitly is an algebraic too, so that implicit equations need no form of their own.
 
     `equations` name the rows of `algebra`. Each of the `initial_conditions` is a name, a residual,
     and whether it decides a state.
@@ -96,8 +99,32 @@ class Dynamics:
 
     @cached_property
     def sources(self) -> np.ndarray:
-        """The entry of a point that each delayed input delays."""
+        """The entry of a point that each delay delays."""
         return np.array([self.index[each.source] for each in self.delays], dtype=int)
+
+    @cached_property
+    def delayed_states(self) -> tuple[Variable, ...]:
+        """The delays of states and algebraics."""
+        return tuple(each for each in self.delays if self.index[each.source] < self.z.stop)
+
+    @cached_property
+    def recalled(self) -> np.ndarray:
+        """The entry of a point of each of the `delayed_states`."""
+        return np.array([self.index[each.name] for each in self.delayed_states], dtype=int)
+
+    @cached_property
+    def lengths(self) -> dict[str, Variable]:
+        """The parameters that are lengths, by name, each with a delay that has it."""
+        return {each.length: each for each in self.delays if each.length}
+
+    def lags(self, constants: np.ndarray | None = None) -> np.ndarray:
+        """The length of each delay: its own, or under these values of the parameters."""
+        found = [each.delay for each in self.delays]
+        for k, each in enumerate(self.delays):
+            if each.length and constants is not None:
+                value = constants[self.index[each.length] - self.p.start]
+                found[k] = check_length(each, self.variables[self.sources[k]], value)
+        return np.array(found)
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -110,6 +137,12 @@ class Dynamics:
 
     def with_variables(self, variables: Iterable[Variable]) -> "Dynamics":
         """The same equations, with other values or bounds for their variables."""
+        variables = list(variables)
+        if self.lengths:
+            lags = self.lags(np.array([parameter.value for parameter in variables[self.p]]))
+            for k, lag in enumerate(lags.tolist(), self.d.start):
+                if variables[k].delay != lag:
+                    variables[k] = replace(variables[k], delay=lag)
         other = replace(self, variables=tuple(variables))
         vars(other)["reduced"] = self.reduced
         return other
@@ -127,10 +160,34 @@ class Dynamics:
         point, index = self.point, self.index
         return column([point[index[n]] if n in index else self.expressions[n].value for n in names])
 
-    def with_delays(self, inputs: Sequence[PPoly], end: float) -> list[PPoly]:
-        """The curves of the controls and the signals, followed by those of the delayed inputs."""
-        pairs = zip(self.delays, self.sources - self.u.start, strict=True)
-        return [*inputs, *(delayed(inputs[k], v.delay, v.value, end, v.name) for v, k in pairs)]
+    def with_delays(
+        self, inputs: Sequence[PPoly], end: float, constants: np.ndarray | None = None
+    ) -> list[PPoly]:
+        """The curves of the controls and the signals, followed by those of the delays.
+
+        That of a delayed state holds only the history that was written for it, and then zero.
+        """
+        found, lags = list(inputs), self.lags(constants).tolist()
+        for delay, k, lag in zip(self.delays, self.sources - self.u.start, lags, strict=True):
+            source = inputs[k] if k >= 0 else curves.constant(0.0, end)
+            found.append(delayed(source, lag, delay.value, end, delay.name))
+        return found
+
+    def with_lengths(self, constants: Mapping[str, Any]) -> "Dynamics":
+        """The same equations, with the values of those `constants` that are lengths of delays."""
+        given = self.lengths.keys() & constants.keys()
+        values = {self.index[n]: number(constants[n], f"The value of '{n}'") for n in given}
+        return self.with_values(values) if values else self
+
+    def keep_lengths(self, given: Mapping[str, Any]) -> None:
+        """Refuse values that would change the length of a delay while it runs."""
+        for name, delay in self.lengths.items():
+            if name in given and given[name] != delay.delay:
+                raise ModelError(
+                    f"'{name}' is the length of the delay '{delay.name}', so it cannot change from "
+                    f"{delay.delay:g} to {given[name]:g} in a running controller or estimator. "
+                    "Give the process that value, and make a new one."
+                )
 
     def _pair_off(self) -> np.ndarray:
         """An equation for each algebraic and implicit derivative. Refuses any left over."""

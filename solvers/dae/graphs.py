@@ -121,7 +121,8 @@ def never_negative(dynamics: Dynamics, given: np.ndarray) -> np.ndarray:
         if variable.role in ("disturbance", "parameter") and not variable.free:
             ranges[k] = given[:, k].min(), given[:, k].max()
     for k, source in enumerate(dynamics.sources, dynamics.d.start):
-        seen = [*ranges[source], given[:, k].min(), given[:, k].max()]
+        own = _ANY if source < dynamics.z.stop else ranges[source]
+        seen = [*own, given[:, k].min(), given[:, k].max()]
         ranges[k] = min(seen), max(seen)
     starts = [state.free or (state.value, state.value) for state in dynamics.states]
     ranges += [*starts, (0.0, math.inf)]
@@ -130,6 +131,9 @@ def never_negative(dynamics: Dynamics, given: np.ndarray) -> np.ndarray:
     rates = [ca.Function("rate", [dynamics.point], [rate]) for rate in ca.vertsplit(dynamics.ode)]
     while True:
         before = found.sum()
+        for k, source in enumerate(dynamics.sources, dynamics.d.start):
+            if source < len(found):
+                ranges[k] = (0.0, math.inf) if found[source] and given[:, k].min() >= 0 else _ANY
         for k in np.flatnonzero(found).tolist():
             ranges[k] = (0.0, 0.0)
             found[k] = range_of(rates[k], ranges)[0] >= 0

@@ -49,16 +49,19 @@ class Sizes:
             sizes[dynamics.z.stop :] = _first_given(sizes, self._widest, 1.0)[dynamics.z.stop :]
         else:
             sizes = _first_given(seen, known)
-        sizes[dynamics.d] = np.maximum(seen[dynamics.d], sizes[dynamics.sources])
+        delays = seen[dynamics.d]
+        sizes[dynamics.d] = np.maximum(delays, sizes[dynamics.sources])
         jacobian = self.equations(points)
         for _ in range(4):  # each pass reaches one more link of a chain
             reach, found = self._reach(jacobian, sizes, end), sizes[unknowns].copy()
             # A variable this far below the terms that make it is their rounding error.
             seen = found > (1e-3 * reach if known is None else 0)
             sizes[unknowns] = np.where(seen, np.maximum(found, 1e-5 * reach), reach)
+            sizes[dynamics.d] = np.maximum(delays, sizes[dynamics.sources])
             if np.array_equal(sizes[unknowns], found) and found.all():
                 break
         sizes = _first_given(sizes, self._widest, 1.0)
+        sizes[dynamics.d] = np.maximum(delays, sizes[dynamics.sources])
         sizes[dynamics.x0] = sizes[dynamics.x]
         return sizes
 

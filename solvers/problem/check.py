@@ -324,7 +324,7 @@ def _nudged(problem: ContinuousOcp, scenario: SimulationInputs, scales: Scales) 
     start = scenario.start.copy()
     signs = np.cos(2.4 * np.arange(x.stop))
     start[x] += _NUDGE * signs * np.minimum(np.abs(start[x]), scales.spreads[x])
-    inputs = problem.dynamics.with_delays(inputs, scenario.end)
+    inputs = problem.dynamics.with_delays(inputs, scenario.end, scenario.parameters)
     return replace(scenario, inputs=inputs, start=start)
 
 

@@ -197,7 +197,12 @@ def _examine_modes(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis) 
             f"The process is stiff: '{owners[speeds.argmax()]}' is {fastest / slowest:.2g} times "
             "as fast as the slowest mode."
         )
-    if (growth := values.real.max()) > 1e-9 * fastest:
+    if dynamics.delayed_states:
+        report.notes.append(
+            f"The time constants leave out what returns through '{dynamics.delayed_states[0].name}'"
+            ", and stability is not judged. Simulate the process to see it."
+        )
+    elif (growth := values.real.max()) > 1e-9 * fastest:
         report.notes.append(
             f"The initial state is unstable: a change of '{owners[values.real.argmax()]}' "
             f"doubles in a time of {np.log(2) / growth:.3g}."

@@ -22,7 +22,11 @@ class Can(Flag):
     WARM_START = auto()  # plan again and again from the last plan, as MPC does
     EQUALITIES = auto()
     UNBOUNDED = auto()  # decisions without two finite bounds
-    FREE_DELAYS = auto()  # delayed controls on a free horizon
+    FREE_DELAYS = auto()  # delayed controls, and delayed states if it has those, on a free horizon
+    DELAYED_STATES = auto()
+    MPC_DELAYED_STATES = auto()
+    FREE_LENGTHS = auto()  # a free parameter as the length of a delay
+    MPC_FREE_LENGTHS = auto()
     GRID = auto()  # in MPC, samples of uneven length
     PHASES = auto()  # its `solve` takes a `Chain`
     POINTS = auto()  # costs and constraints at given times
@@ -68,6 +72,7 @@ _USES = {
 }
 # What a method does when it solves once, its planner need not do.
 _IN_MPC = {Can.POINTS: Can.MPC_POINTS, Can.INTEGERS: Can.MPC_INTEGERS}
+_IN_MPC |= {Can.DELAYED_STATES: Can.MPC_DELAYED_STATES, Can.FREE_LENGTHS: Can.MPC_FREE_LENGTHS}
 
 
 def require(method: Any, use: Can, problem: ContinuousOcp | Chain | None = None) -> None:
@@ -123,3 +128,15 @@ def _needs(problem: ContinuousOcp) -> Iterator[tuple[Can, str]]:
     for delay in problem.delayed_controls[: horizon.free]:
         lack = f"cannot solve on a free horizon where '{delay.name}' delays a control."
         yield Can.FREE_DELAYS, f"{lack} Fix the horizon, or"
+    for delay in dynamics.delayed_states[:1]:
+        lack = f"'{delay.name}' delays '{delay.source}', which is not an input."
+        yield Can.DELAYED_STATES, f"cannot solve where {lack} Model it as a chain of states, or"
+        if horizon.free:
+            yield (
+                Can.FREE_DELAYS,
+                f"cannot solve on a free horizon where {lack} Fix the horizon, or",
+            )
+    for name, delay in dynamics.lengths.items():
+        if dynamics.declared[name].free:
+            lack = f"cannot choose '{name}', which is the length of the delay '{delay.name}'."
+            yield Can.FREE_LENGTHS, f"{lack} Fix it, or"

@@ -168,7 +168,8 @@ class ContinuousOcp(Formulation):
         """What drives the process under some decisions. `start` is the first x, then z."""
         tables = self.own_tables(constants, end)
         controls = self.within_bounds(controls, tables=tables)
-        inputs = self.dynamics.with_delays([*controls, *tables[: len(self.dynamics.signals)]], end)
+        inputs = [*controls, *tables[: len(self.dynamics.signals)]]
+        inputs = self.dynamics.with_delays(inputs, end, constants)
         return SimulationInputs(end, inputs, constants, start)
 
     def with_numbers(self, **changes: Any) -> "ContinuousOcp":

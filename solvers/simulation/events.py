@@ -46,7 +46,8 @@ class Locator:
         noise = ca.mtimes(ca.fabs(jacobian), errors)
         self._evaluate = Evaluator(column([switches.inputs, errors]), column([functions, noise]))
         self.on_states = np.zeros(len(switches), dtype=bool)
-        self.on_states[jacobian[:, : dynamics.z.stop].sparsity().row()] = True
+        states = [*range(dynamics.z.stop), *dynamics.recalled.tolist()]
+        self.on_states[jacobian[:, states].sparsity().row()] = True
 
     def __call__(
         self, points: np.ndarray, modes: np.ndarray, errors: np.ndarray
@@ -188,6 +189,9 @@ class Events:
         largest = np.abs(finite(points)).max(axis=0)
         errors = _ROUNDING * largest
         errors[: len(sizes)] += self.tolerance * (10 * largest[: len(sizes)] + 0.1 * sizes)
+        if (dynamics := self.locator.dynamics).delayed_states:
+            sources = dynamics.sources[dynamics.recalled - dynamics.d.start]
+            errors[dynamics.recalled] += 30 * self.tolerance * (largest[sources] + sizes[sources])
         return errors
 
     def _read_again(self, values: np.ndarray, bounds: np.ndarray) -> bool:

@@ -1,11 +1,12 @@
 """Adaptive integration over a horizon, restarted at each switch and each corner of an input."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, cached_property, partial
 
 import casadi as ca
 import numpy as np
+from scipy.interpolate import PPoly
 
 from ...timeseries import curves
 from .. import threads
@@ -17,7 +18,9 @@ from ..dae.sizes import Sizes
 from ..dae.switches import Switches
 from ..functions import Evaluator, column, finite
 from .events import Events, Locator
-from .marching import March, Retrace
+from .filling import Integration, MethodOfSteps, Task
+from .marching import Retrace
+from .past import remember
 from .pulses import Pulses
 from .runs import Run, SimulationInputs, join
 from .stepper import Equations, Stepper
@@ -27,45 +30,6 @@ TOLERANCE = 1e-10
 _RESOLUTION = 1e-6
 # So that a short event in a long piece is seen.
 _LEAST_PIECES = 20
-
-
-@dataclass(frozen=True)
-class _Task:
-    stepper: Stepper
-    scenario: SimulationInputs
-    sizes: np.ndarray
-
-
-class _Integration(March):
-    """Fills each piece with CVODES or IDAS."""
-
-    def __init__(self, owner: "Integrator", task: _Task, events: Events | None) -> None:
-        super().__init__(owner.dynamics, task.scenario, task.sizes, events)
-        self._task, self._solve_algebraics = task, owner.solve_algebraics
-        self.depth, x = task.stepper.depth, owner.dynamics.x
-        # While a state grows from a tiny seed, an error that is small for its size is not small.
-        self._start = start = np.abs(self.state[x])
-        self._seeds = np.flatnonzero((start > 0) & (start < 1e-3 * self.sizes[x]))
-
-    def prepare(self, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points = self.scenario.points(self.dynamics, edges)
-        return points, self._task.stepper.arguments(edges, points)
-
-    def begin(self, piece: np.ndarray) -> None:
-        piece[:, : len(self.sizes)], seeds = self.state, self._seeds
-        if seeds.size:
-            grown = np.abs(self.state[seeds])
-            self.sizes[seeds] = np.clip(grown, self._start[seeds], self._task.sizes[seeds])
-
-    def fill(self, piece: np.ndarray, arguments: np.ndarray, modes: np.ndarray) -> str | None:
-        flag = self._task.stepper(piece, arguments, modes, self.sizes)
-        # After an input jumps, the algebraics may be too far off for IDAS to find them.
-        if flag and "IDACalcIC" in flag:
-            start = self._solve_algebraics(piece[0], self.scenario.end)
-            if start is not None:
-                piece[0] = start
-                return self._task.stepper(piece, arguments, modes, self.sizes)
-        return flag
 
 
 class Integrator:
@@ -105,7 +69,7 @@ class Integrator:
 
         With `restarts`, x and z begin anew from its row k at `edges[k]`.
         """
-        task, resets = _Task(self._stepper(TOLERANCE), scenario, sizes), {}
+        task, resets = Task(self._stepper(TOLERANCE), scenario, sizes), {}
         pieces = self._pieces(scenario, edges, _LEAST_PIECES)
         if restarts is not None:
             firsts = np.searchsorted(curves.locate(edges, pieces), np.arange(len(restarts)))
@@ -124,16 +88,24 @@ class Integrator:
         self, scenario: SimulationInputs, edges: np.ndarray, sizes: np.ndarray, tolerance: float
     ) -> Run:
         """As `run`, to a `tolerance` and in few pieces, which may be too few to describe it."""
-        task = _Task(self._stepper(tolerance), scenario, sizes)
+        task = Task(self._stepper(tolerance), scenario, sizes)
         return self._resolve(
             task, self._march(task, self._pieces(scenario, edges, 8), {}), fully=False
         )
 
     def advance(
-        self, scenario: SimulationInputs, edges: np.ndarray, state: np.ndarray, sizes: np.ndarray
+        self,
+        scenario: SimulationInputs,
+        edges: np.ndarray,
+        state: np.ndarray,
+        sizes: np.ndarray,
+        past: PPoly | None = None,
     ) -> Run:
-        """Integrate over some pieces of a scenario, from x and z as in `state`."""
-        task = _Task(self._stepper(TOLERANCE), scenario, sizes)
+        """Integrate over some pieces of a scenario, from x and z as in `state`.
+
+        Delayed states read the `past`, which `remember` makes of the runs before.
+        """
+        task = Task(self._stepper(TOLERANCE), scenario, sizes, past)
         return self._resolve(task, self._march(task, edges, {0: state}), fully=False)
 
     def retrace(self, run: Run, sizes: np.ndarray, tolerance: float = TOLERANCE) -> Run:
@@ -185,7 +157,7 @@ class Integrator:
 
     def _find_sizes(
         self, stepper: Stepper, scenario: SimulationInputs, pieces: int
-    ) -> tuple[_Task, Run]:
+    ) -> tuple[Task, Run]:
         """Integrate with no sizes known, and again if the first were too large to be accurate."""
         edges = self._pieces(scenario, np.array([0, scenario.end]), pieces)
         points = scenario.points(self.dynamics, edges)
@@ -193,7 +165,7 @@ class Integrator:
         if start is not None:
             points[..., self.dynamics.z] = start[self.dynamics.z]
             scenario = replace(scenario, start=points[0, 0, : self._count].copy())
-        task = _Task(stepper, scenario, self.sizes(np.concatenate(points), scenario.end))
+        task = Task(stepper, scenario, self.sizes(np.concatenate(points), scenario.end))
         if start is None:
             reason = explain_stop(self.dynamics, points[0, 0], 0.0, "CONV_FAIL")
             return task, Run(scenario, edges[:1], points[:0], reason)
@@ -207,16 +179,17 @@ class Integrator:
 
     def _march(
         self,
-        task: _Task,
+        task: Task,
         edges: np.ndarray,
         resets: Mapping[int, np.ndarray],
         modes: np.ndarray | None = None,
     ) -> Run:
         locator, tolerance = self.locator, task.stepper.tolerance
         events = Events(locator, edges, tolerance, modes) if locator else None
+        kind = MethodOfSteps if self.dynamics.delayed_states else Integration
         # SUNDIALS reports each failed attempt, including those that we recover from.
         with threads.diverted("stderr"):
-            return _Integration(self, task, events).run(edges, resets)
+            return kind(task, self.solve_algebraics, events).run(edges, resets)
 
     def watch_pulses(self, more: ca.SX) -> Pulses:
         """Those of the equations, of what is watched, and of `more` of the switches' inputs."""
@@ -230,7 +203,7 @@ class Integrator:
         return self.watch_pulses(self.dynamics.reduced(self.switches.functions))
 
     def _resolve(
-        self, task: _Task, run: Run, restarts: Sequence | np.ndarray = (), fully: bool = True
+        self, task: Task, run: Run, restarts: Sequence | np.ndarray = (), fully: bool = True
     ) -> Run:
         """Cut up the pieces whose nodes are too few to describe them.
 
@@ -250,9 +223,7 @@ class Integrator:
             run = finer
         return run
 
-    def _cut(
-        self, task: _Task, run: Run, chosen: list[int], restarts: Sequence | np.ndarray
-    ) -> Run:
+    def _cut(self, task: Task, run: Run, chosen: list[int], restarts: Sequence | np.ndarray) -> Run:
         """The run with some pieces in quarters. If one then ends elsewhere, all after it follow."""
         parts, done, x = list[Run](), 0, self.dynamics.x
         for k in chosen:
@@ -276,9 +247,13 @@ class Integrator:
             done = k + 1
         return replace(join([*parts, run.part(done, len(run.points))]), failure=run.failure)
 
-    def _again(self, task: _Task, run: Run, k: int, edges: np.ndarray, resets: dict) -> Run:
+    def _again(self, task: Task, run: Run, k: int, edges: np.ndarray, resets: dict) -> Run:
         """Integrate from the start of a run's piece k."""
         modes = run.modes.values[k] if run.modes else None
+        if self.dynamics.delayed_states:
+            memory = self.dynamics.lags(task.scenario.parameters).max()
+            past = remember(self.dynamics, task.past, run.edges[: k + 1], run.points[:k], memory)
+            task = replace(task, past=past)
         part = self._march(task, edges, resets | {0: run.points[k, 0, : self._count]}, modes)
         if run.modes and part.modes:
             part.modes.causes[:1] = run.modes.causes[k]

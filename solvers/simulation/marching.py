@@ -41,12 +41,20 @@ class March:
         """The points of some pieces, and a row for each of what `fill` needs."""
         raise NotImplementedError
 
+    def limit(self, start: float, end: float) -> float:
+        """How far towards `end` the next piece may go."""
+        return end
+
     def begin(self, piece: np.ndarray) -> None:
         """Give a piece its first x and z."""
 
     def fill(self, piece: np.ndarray, arguments: np.ndarray, modes: np.ndarray) -> str | None:
         """Find the x and z of a piece. Returns a word on why that fails, if it does."""
         return None
+
+    def parts(self, piece: np.ndarray) -> int:
+        """Into how many parts a piece that was filled has to be cut."""
+        return 1
 
     def run(self, edges: np.ndarray, resets: Mapping[int, np.ndarray]) -> Run:
         """The run over some pieces, of which some begin anew from their `resets`."""
@@ -71,6 +79,9 @@ class March:
         events, waiting, switch = self.events, [(end, 0)], None
         while waiting:
             progress.check_time()
+            goal, depth = waiting[-1]
+            if switch is None and (stop := self.limit(self._edges[-1], goal)) < goal:
+                waiting, prepared = [*waiting, (stop, depth)], None
             edges = np.array([self._edges[-1], waiting[-1][0] if switch is None else switch])
             piece, arguments = prepared or [each[0] for each in self.prepare(edges)]
             self.begin(piece)
@@ -80,8 +91,9 @@ class March:
             depth, prepared = waiting[-1][1] + bool(flag), None
             if depth > self.depth:
                 return explain_stop(self.dynamics, piece[0], edges[1] - edges[0], str(flag))
-            verdict = Verdict(parts=8) if flag else Verdict(keep=True)
-            if events and not flag:
+            parts = 8 if flag else self.parts(piece)
+            verdict = Verdict(keep=parts == 1, parts=parts)
+            if events and verdict.keep:
                 # The algebraics have jumped with the modes, and another try must not undo that.
                 self.state = piece[0, : len(self.sizes)]
                 verdict = events.judge(piece, self.sizes)

@@ -35,6 +35,11 @@ class SimulationInputs:
         points[..., : len(self.start)] = self.start
         for k, curve in enumerate(self.inputs, dynamics.u.start):
             points[..., k] = curves.inside(curve, edges, curves.NODES)
+        if dynamics.delayed_states:
+            lags = dynamics.lags(self.parameters)[dynamics.recalled - dynamics.d.start]
+            for k, delay, lag in zip(dynamics.recalled, dynamics.delayed_states, lags, strict=True):
+                held = (edges[:-1] + edges[1:] > 2 * lag) | (delay.value is None)
+                points[held, :, k] = self.start[dynamics.index[delay.source]]
         points[..., dynamics.p] = self.parameters
         points[..., dynamics.x0] = self.start[dynamics.x]
         points[..., dynamics.t] = curves.grid(edges, curves.NODES)
@@ -110,7 +115,7 @@ def to_trajectory(dynamics: Dynamics, run: Run, times: np.ndarray) -> Trajectory
     for k, variable in enumerate(dynamics.variables[: dynamics.w.stop]):
         if variable.name not in dynamics.declared:
             continue
-        if k < dynamics.u.start:
+        if k < dynamics.u.start or variable in dynamics.delayed_states:
             curve = curves.through(run.edges, curves.NODES, run.points[..., k])
         else:
             curve = curves.until(run.scenario.inputs[k - dynamics.u.start], run.edges[-1])

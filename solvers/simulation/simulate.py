@@ -57,6 +57,7 @@ def prepare(
     dynamics = read_dynamics(process)
     given = inputs_by_name(dynamics, inputs)
     constants = by_name(dynamics, parameters, dynamics.parameters, "parameter")
+    dynamics = dynamics.with_lengths(constants)
     tables, before = tabulate_inputs(dynamics, given, end)
     point = starting_point(dynamics, before, constants, initial)
     return dynamics, SimulationInputs(end, tables, point[dynamics.p], point[: dynamics.z.stop])

@@ -1,6 +1,7 @@
 """Steady states: for their own sake, and to start from."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,9 @@ def steady_state(
         values = by_name(dynamics, guess, varying, "variable to guess")
         values = {name: value for name, value in values.items() if name not in held}
         values |= by_name(dynamics, parameters, dynamics.parameters, "parameter") | aims
+        # At rest, a delay equals its source whatever its history.
+        delays = [replace(v, value=None) if v.role == "delay" else v for v in dynamics.variables]
+        dynamics = dynamics.with_variables(delays).with_lengths(values)
         chosen = [u.name for u in dynamics.controls if u.name not in held] if aims else []
         if len(chosen) != len(aims):
             raise ModelError(

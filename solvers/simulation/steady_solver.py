@@ -1,6 +1,7 @@
 """Solving for the states of one instant: so that they rest, or meet initial conditions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -31,7 +32,6 @@ class SteadyStateSolver:
         chosen: Sequence[int] = (),
     ) -> None:
         self.dynamics, self.resting = dynamics, list(resting)
-        self.integrator = Integrator(dynamics, column([]))
         implied = [k for k, state in enumerate(dynamics.states) if state.implied and starting]
         self.states = self.resting + implied
         unknown = [*self.states, *range(dynamics.z.start, dynamics.z.stop)]
@@ -41,6 +41,10 @@ class SteadyStateSolver:
         self.same[dynamics.x0] = self.same[dynamics.x]
         if chosen:
             self.same[dynamics.d] = dynamics.sources
+        for k, delay in zip(dynamics.recalled, dynamics.delayed_states, strict=True):
+            if delay.value is None or not delay.delay:
+                self.same[k] = dynamics.index[delay.source]
+        self.integrator = Integrator(_without_memory(dynamics, self.same), column([]))
         self.starts: dict[str, ca.SX] = {}
         self.surplus: dict[str, ca.SX] = {}
         for name, residual, decides in dynamics.initial_conditions if starting else ():
@@ -104,7 +108,7 @@ class SteadyStateSolver:
 
     def _simulate(self, point: np.ndarray, end: float) -> np.ndarray | None:
         """Where the process comes to rest from a point, which keeps what it conserves."""
-        dynamics, sizes = self.dynamics, np.zeros(len(point))
+        dynamics, sizes = self.integrator.dynamics, np.zeros(len(point))
         rates = RootFinder(dynamics, self.integrator.sizes, dynamics.ode, [])
         for length in end * 10.0 ** np.arange(1, 7):
             inputs = [curves.constant(v, length) for v in point[dynamics.u.start : dynamics.w.stop]]
@@ -114,6 +118,7 @@ class SteadyStateSolver:
             if run.failure:
                 return None
             point = np.append(run.flat[-1, :-1], 0.0)
+            point[self.dynamics.recalled] = point[self.same[self.dynamics.recalled]]
             sizes = np.maximum(sizes, self.integrator.sizes(run.flat, end))
             if run.modes and self.integrator.locator:
                 point = self.integrator.locator.within(point, run.modes.values[-1], sizes)
@@ -162,3 +167,14 @@ class SteadyStateSolver:
             f"No steady state was found: '{variables[worst].name}' keeps changing. Give inputs "
             "under which it can rest, or a guess near the steady state."
         )
+
+
+def _without_memory(dynamics: Dynamics, same: np.ndarray) -> Dynamics:
+    """A process that rests alike, in which each delay is the `same` as its source, or given."""
+    if not dynamics.delayed_states:
+        return dynamics
+    point, late = dynamics.point, dynamics.recalled
+    symbols = [point[late.tolist()]], [point[same[late].tolist()]]
+    ode, algebra = ca.substitute([dynamics.ode, dynamics.algebra], *symbols)
+    given = [replace(v, role="disturbance") if v.role == "delay" else v for v in dynamics.variables]
+    return replace(dynamics, variables=tuple(given), ode=ode, algebra=algebra)

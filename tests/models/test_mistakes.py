@@ -70,7 +70,7 @@ MISTAKES = [
     ("ocp.solve(p, guess=0.5)", "guess is a float", "dictionary"),
     ("ocp.solve(p, guess={'v': 1})", "to guess named 'v'", "Use one of: x, u"),
     ("m.d = ocp.Delay(m.u, 1)", "'d' needs the value of 'u' before", "initial="),
-    ("m.d = ocp.Delay(m.x, 1)", "'d' delays 'x', which is not an input", r"ocp.Delay\(m.u"),
+    ("m.d = ocp.Delay(m.x[0], 1)", "'d' delays 'x.0.', which is not a state", r"ocp.Delay\(m.u"),
     ("m.d = ocp.Delay(m.u, -1)", "length of 'd'", "not negative"),
     ("ocp.simulate(m, 1, inputs={'v': 1})", "named 'v'", "Use one of: u"),
     ("ocp.simulate(m, 1, initial={'x': math.nan})", "'x' is NaN", "finite"),
