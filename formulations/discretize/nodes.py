@@ -3,26 +3,25 @@
 import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import EqualityExpression
 
 from ...models.declare import time_set
 from ...models.expressions import substitute
 from ...models.process import clock
 from ...models.structure import Variable
 from ...timeseries import curves, names, signals
-from ...timeseries.errors import ModelError
 from ...timeseries.trajectory import Trajectory
-from ..collocation import Direct, first_mesh
+from ..collocation import Direct
 from ..mesh import Mesh
 from ..terms import SIGNALS, START, Terms
-from . import integers
+from . import delays, integers
+from .meshing import apply_collocation, mesh_for, remove_rules
 from .timing import Timing
 
 
@@ -59,7 +58,7 @@ class Copy:
         guess: Guess | None,
         inherited: Mapping[str, Any] = MappingProxyType({}),
     ) -> None:
-        _refuse_delays(terms)
+        delays.require_fixed_lags(terms)
         self.terms, self.structure = terms, terms.structure
         self.guess, self.inherited = guess, inherited
         given = terms.with_role(*SIGNALS) + terms.with_role("delay")
@@ -73,10 +72,10 @@ class Copy:
             if hasattr(data, "parent_component") and id(data) in memo
         }
         self.end, start = self.model._horizon, inherited.get(START, terms.start.lower)
-        self.timing = Timing(terms, _mesh(method, terms), start, self.end)
+        self.timing = Timing(terms, mesh_for(method, terms), start, self.end)
         self.mesh = self.timing.mesh
-        self.removed = _remove_rules(self.model)
-        _apply_collocation(self.model, self.mesh)
+        self.removed = remove_rules(self.model)
+        apply_collocation(self.model, self.mesh)
         self.choose_nodes()
         self.decisions: dict[str, list] = {}
         # What stands for the initial values in the terms of the whole.
@@ -187,7 +186,11 @@ class Copy:
         if variable.role == "state" and variable.linked:
             left = pyo.value(self.inherited[variable.name], exception=False)
             value = left if isinstance(left, float) and math.isfinite(left) else value
-        if variable.role == "delay":
+        if variable in self.terms.delayed_states:
+            curve = curves.constant(
+                self.at[0][id(self.structure.variables[variable.source].data)].value or 0.0, end
+            )
+        elif variable.role == "delay":
             curve = self.tables[variable]
         else:
             curve = signals.tabulate(value, begin + end, f"The guess of '{variable.name}'")
@@ -250,12 +253,19 @@ class Copy:
         return self.interpolate(variable.name, 0.0, self.at.keys() - self.chosen)
 
     def delayed(self, variable: Variable) -> dict[int, Any]:
-        """A delayed input at each node."""
-        values = self.signal(variable)
-        if variable.source not in self.decisions:
+        """A delay at each node: its table, which holds what is given, plus what is decided."""
+        values, source = self.signal(variable), self.structure.variables[variable.source]
+        if source.role == "disturbance":
             return values
-        later = self.interpolate(variable.source, variable.delay / self.end.value, self.at)
-        return {node: value + later[node] for node, value in values.items()}
+        lag = variable.delay / self.end.value
+        if source.role == "control":
+            later = self.interpolate(source.name, lag, self.at)
+            return {node: value + later[node] for node, value in values.items()}
+        history = {0: 1.0} if variable.value is None else {}  # by default the initial value
+        for node in self.at:
+            for known, weight in (delays.earlier(self.mesh, source, lag, node) or history).items():
+                values[node] = values[node] + weight * self.member(source.data, known)
+        return values
 
     def interpolate(self, control: str, lag: float, nodes: Iterable[int]) -> dict[int, Any]:
         basis, values = self.mesh.basis(lag), {}
@@ -304,6 +314,10 @@ class Copy:
             elif variable.role == "algebraic":
                 first, data = before[id(variable.data)], unknowns.add()
                 data.bounds, data.value, before[id(variable.data)] = first.bounds, first.value, data
+            elif variable in self.terms.delayed_states and (
+                variable.value is None or not variable.delay
+            ):
+                before[id(variable.data)] = before[id(structure.variables[variable.source].data)]
             elif variable.role != "parameter":
                 before[id(variable.data)] = structure.before_start(variable)
         at_rest = self.add("steady_start", pyo.ConstraintList())
@@ -339,66 +353,3 @@ def _release(data: Any, bounds: tuple[float, float], value: float) -> None:
     data.unfix()
     data.domain, data.bounds = pyo.Reals, tuple(map(finite, bounds))
     data.set_value(float(np.clip(value, *bounds)))
-
-
-def _mesh(method: Direct, terms: Terms) -> Mesh:
-    mesh = first_mesh(method, terms)
-    for control in terms.integers[:1]:
-        if method.controls not in (None, "constant"):
-            raise ModelError(
-                f"'{control.name}' takes only some values, so it cannot be discretised with "
-                f"controls='{method.controls}'. Leave that out, for constant controls."
-            )
-        mesh = replace(mesh, controls="constant")
-    return mesh
-
-
-def _refuse_delays(terms: Terms) -> None:
-    for delay in terms.delayed_states:
-        raise ModelError(
-            f"'{delay.name}' delays a state, which cannot be discretised. Use ocp.solve."
-        )
-    for delay in terms.with_role("delay"):
-        if delay.length and terms.structure.variables[delay.length].free:
-            raise ModelError(
-                f"The length of '{delay.name}' is free, so it cannot be discretised. "
-                f"Fix '{delay.length}', or use ocp.solve."
-            )
-    for delay in terms.delayed_controls if terms.horizon.free else ():
-        raise ModelError(
-            f"'{delay.name}' delays a control, which cannot be discretised on a free horizon. "
-            "Fix the horizon, or solve with ocp.ICRS()."
-        )
-
-
-def _remove_rules(model: Any) -> list[tuple]:
-    """Take out the constraints and the expressions over time. Returns those to put back."""
-    removed = []
-    for component in list(model.component_objects((pyo.Constraint, pyo.Expression))):
-        timed = names.time_position(component) is not None
-        if component.ctype is pyo.Expression:
-            if not timed or component is clock(model) or component.local_name.startswith("_"):
-                continue
-        elif not any(isinstance(data.expr, EqualityExpression) for data in component.values()):
-            timed = False  # inequalities return as the problem's constraints
-        block = component.parent_block()
-        if timed:
-            sets = list(component.index_set().subsets())
-            removed.append((block, component.local_name, component.ctype, sets))
-        block.del_component(component)
-    return removed
-
-
-def _apply_collocation(model: Any, mesh: Mesh) -> None:
-    for edge in mesh.edges[1:-1].tolist():
-        time_set(model).add(edge)
-    # Pyomo notes the element edges only when it places them itself.
-    time_set(model)._fe = list(time_set(model))
-    time_set(model).set_changed(True)
-    kind = "collocation"
-    settings = {"ncp": mesh.points, "scheme": f"LAGRANGE-{mesh.scheme.upper()}"}
-    if mesh.scheme == "euler":
-        kind, settings = "finite_difference", {"scheme": "FORWARD"}
-    pyo.TransformationFactory(f"dae.{kind}").apply_to(model, nfe=mesh.elements, **settings)
-    if len(time_set(model)) != mesh.elements * (len(mesh.nodes) - 1) + 1:
-        raise ModelError("Pyomo.DAE rounds time points to six digits. Use fewer elements.")

@@ -101,3 +101,58 @@ def test_a_polynomial_control_may_span_several_elements(cart):
     assert [model.u[t].value for t in model.t] == pytest.approx(
         [6 - 12 * t for t in model.t], abs=1e-4
     )
+
+
+@pytest.mark.parametrize("method", [None, ocp.Collocation(15, 3, "legendre", "collocation")])
+def test_a_recycle(method):
+    """Göllmann, Kern and Maurer (2009)."""
+    m = ocp.Process()
+    m.x, m.u, m.lag = ocp.State(initial=1), ocp.Control(initial=0), ocp.Parameter(1)
+    m.old, m.late = ocp.Delay(m.x, m.lag), ocp.Delay(m.u, 2)
+    m.ode(m.x, lambda m, t: m.old[t] * m.late[t])
+    problem = ocp.OptimalControl(m, 3)
+    problem.cost = ocp.IntegralCost(lambda m, t: m.x[t] ** 2 + m.u[t] ** 2)
+    assert optimum(problem.discretize(method)) == pytest.approx(2 + math.tanh(1), rel=2e-4)
+
+
+def echo(source, initial, history, horizon=2, length=0.73):
+    """x' = 1 - x(t - length), where z is x too."""
+    m = ocp.Process()
+    m.x, m.z, m.lag = ocp.State(initial=initial), ocp.Algebraic(), ocp.Parameter(length)
+    m.same = pyo.Constraint(m.t, rule=lambda m, t: m.z[t] == m.x[t])
+    m.old = ocp.Delay(m.component(source), m.lag, history)
+    m.ode(m.x, lambda m, t: 1 - m.old[t])
+    problem = ocp.OptimalControl(m, horizon)
+    problem.last = ocp.FinalCost(lambda m, t: m.x[t])
+    return problem
+
+
+@pytest.mark.parametrize("method", [ocp.Collocation(4), ocp.Collocation(3, scheme="legendre")])
+@pytest.mark.parametrize(
+    ("source", "initial", "history"),
+    [("x", 2, None), ("x", 2, 0), ("z", 2, 0), ("x", "steady", None)],
+)
+def test_a_delayed_state_follows_the_method_of_steps(source, initial, history, method):
+    start = 0 if initial == "steady" else 1  # of x - 1, which was `past` before
+    past = start if history is None else history - 1
+    first, second, third = 2, 2 - 0.73, 2 - 2 * 0.73
+    expected = 1 + start * (1 - second + third**2 / 2)
+    expected -= past * (first - second - (second**2 - third**2) / 2 + third**3 / 6)
+    model = echo(source, initial, history).discretize(method)
+    assert optimum(model) == pytest.approx(expected, abs=1e-6)
+
+
+def test_eulers_steps_read_an_earlier_step():
+    x = [0, 0, 2]  # two steps of history, and the start
+    for _ in range(8):
+        x.append(x[-1] + 0.25 * (1 - x[-3]))
+    for source in ("x", "z"):
+        model = echo(source, 2, 0, length=0.5).discretize(ocp.Euler(8))
+        assert optimum(model) == pytest.approx(x[-1])
+
+
+def test_a_delay_that_the_decisions_would_move_is_refused():
+    with pytest.raises(ocp.ModelError, match=r"'old' delays 'x'.*free horizon"):
+        echo("x", 2, None, horizon=ocp.Free(1, 2)).discretize()
+    with pytest.raises(ocp.ModelError, match="The length of 'old' is free"):
+        echo("x", 2, None, length=ocp.Free(0.1, 1)).discretize()
