@@ -19,6 +19,7 @@ START_ELEMENTS = 20
 MOST_ELEMENTS, _MOST_GROWTH = 5000, 16
 # An even edge this near to a corner gives way to it.
 _NEAR = 1e-6
+_MOST_ECHOES = 30
 
 
 class MeshSettings:
@@ -92,8 +93,9 @@ def with_corners(mesh: Mesh, problem: Formulation) -> Mesh:
     if problem.moving:
         return mesh
     end, tables, points = problem.horizon.guess, problem.tables, problem.point_times
-    corners = np.concatenate([points, problem.table_times, *map(_features, tables)]) / end
-    jumps = np.concatenate([points, *map(curves.jumps, tables)]) / end
+    bends, steps = _returns(problem)
+    corners = np.concatenate([points, bends, problem.table_times, *map(_features, tables)]) / end
+    jumps = np.concatenate([points, steps, *map(curves.jumps, tables)]) / end
     kept = mesh.cuts
     if mesh.fixed_knots is None:
         # A delayed control has to act that much earlier.
@@ -129,8 +131,25 @@ def element_size(method: MeshSettings, problem: Formulation) -> int:
 
 
 def lags(problem: Formulation) -> tuple[float, ...]:
-    """The delays of the controls, as shares of the horizon."""
-    return tuple(sorted({v.delay / problem.horizon.guess for v in problem.delayed_controls}))
+    """The times after which what a control does arrives again, as shares of the horizon."""
+    end = problem.horizon.guess
+    found = {delay.delay for delay in [*problem.delayed_controls, *problem.delayed_states]}
+    algebraics = {each.name for each in problem.with_role("algebraic")}
+    for delay in problem.delayed_states:
+        if delay.source in algebraics:  # no integration smooths its jumps, so they may echo on
+            found |= {k * delay.delay for k in range(2, _MOST_ECHOES) if k * delay.delay < end}
+    return tuple(sorted(lag / end for lag in found))
+
+
+def _returns(problem: Formulation) -> tuple[np.ndarray, np.ndarray]:
+    """When delayed states make corners in the solution, and when jumps.
+
+    The end of a history comes back ever smoother, and so does the horizon's in the costates.
+    """
+    delays, end = problem.delayed_states, problem.horizon.guess
+    times = np.outer([1, 2], [delay.delay for delay in delays]).ravel()
+    jumps = [delay.delay for delay in delays if delay.value is not None]
+    return np.append(times, end - times), np.array(jumps)
 
 
 def _features(table: PPoly) -> np.ndarray:

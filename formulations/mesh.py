@@ -18,7 +18,7 @@ _SLIVER = 1e-9
 class Mesh:
     """Elements between `cuts`. Control intervals end at `fixed_knots`, or else at every cut.
 
-    Where a control acts after one of the `lags`, its knots arrive at edges of elements too.
+    Where a control or a state acts after one of the `lags`, the knots arrive at edges too.
     Samples end at `sample_times`, or else with the control intervals. A controller moves every
     `step`, which need not be the length of those samples.
     Linear controls are continuous, except at the knots among the `breaks`: there each side has its
@@ -168,6 +168,27 @@ class Mesh:
         interval, within, started = self._within(lag)
         weights = curves.slopes(self._control_nodes, within)
         return self._by_node(weights * (started / np.diff(self.knots)[interval])[:, None], interval)
+
+    def earlier(self, lag: float, held: bool = False) -> sparse.csr_array:
+        """The matrix that takes a state's values at the nodes to its value `lag` before each.
+
+        Where that is before the start, it gives the first value if that is `held`, else zero.
+        """
+        count, widths = len(self.nodes), np.diff(self.edges)
+        started = np.repeat(self.edges[:-1] + self.edges[1:] > 2 * lag, count)
+        times = (self.times.ravel() - lag) * started
+        # An algebraic may jump at an edge, so each end of an element reads its own side.
+        inwards = np.minimum(2 * _SLIVER, widths / 2)[:, None] * (1 - 2 * self.nodes)
+        element = np.searchsorted(self.edges[1:-1], times + inwards.ravel() * started)
+        shares = ((times - self.edges[element]) / widths[element]).clip(0, 1)
+        weights = curves.lagrange(self.nodes, shares)
+        weights[np.abs(weights) < 1e-11] = 0
+        weights *= ((started | held) / weights.sum(axis=1))[:, None]
+        columns = count * element[:, None] + np.arange(count)
+        entries = weights.ravel(), (np.repeat(np.arange(len(times)), count), columns.ravel())
+        matrix = sparse.csr_array(entries, shape=(len(times), len(times)))
+        matrix.eliminate_zeros()
+        return matrix
 
     def _within(self, lag: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`lag` before each node: the control interval, the share of it, and if time has begun."""

@@ -24,7 +24,7 @@ _BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.
 
 
 class _ByIpopt(Direct):
-    can = Can.SOLVE | Can.PHASES | Can.POINTS | _BY_GRADIENT
+    can = Can.SOLVE | Can.PHASES | Can.POINTS | Can.DELAYED_STATES | _BY_GRADIENT
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
         return Collocator(problem, self, began).solve()

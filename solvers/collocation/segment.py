@@ -18,7 +18,9 @@ from ..nlp.ipopt import Result
 from ..problem.answer import Answer, with_costs
 from ..problem.ocp import bodies
 from ..problem.scaling import Scales
+from ..simulation.past import with_delayed_states
 from ..simulation.runs import Run
+from .delays import link_delayed_controls, tie_delayed_states
 from .transcription import Bound, Transcription
 
 # Bounds on states and constraints give way by this share of their size, so that IPOPT has an
@@ -85,6 +87,7 @@ class Segment:
                 self.initial[k] = self.nlp.chosen(-np.inf, np.inf, start[0, 0, k], sizes[k])
         self.first_weights: list[tuple[int, int]] = []  # each with its control
         self.add_dynamics()
+        tie_delayed_states(nlp, source, mesh, places, start, scales)
         self.add_constraints()
         self.add_rates()
         if not elastic:
@@ -115,11 +118,7 @@ class Segment:
         for k, table in enumerate(problem.tables, dynamics.w.start):
             values = curves.inside(table, mesh.edges * problem.horizon.guess, mesh.nodes)
             self.places[..., k] = self.nlp.quantities(values)
-        for k, variable in enumerate(dynamics.delays, dynamics.d.start):
-            if variable.source in problem.control_index:
-                basis = mesh.basis(variable.delay / self.guess_end).tocoo()
-                decisions = self.decisions[basis.col, problem.control_index[variable.source]]
-                self.nlp.link(self.places[..., k].ravel()[basis.row], decisions, basis.data)
+        link_delayed_controls(self.nlp, problem, mesh, self.places, self.decisions)
 
     def _constant(
         self, name: str, free: tuple[float, float] | None, value: float, size: float
@@ -363,7 +362,7 @@ class Segment:
         solved = curves.through(edges, mesh.nodes, points[..., unknowns])
         dense[..., unknowns] = curves.inside(solved, pieces, curves.NODES)
         modes = self.modes and self.modes.over(curves.locate(edges, pieces))
-        run = Run(scenario, pieces, dense, modes=modes)
+        run = with_delayed_states(dynamics, Run(scenario, pieces, dense, modes=modes))
         answer = Answer(run, edges, mesh.knots[1:] * end, decisions, [mesh.gaps] * len(decisions))
         if linked := [k for k, u in enumerate(dynamics.controls, dynamics.u.start) if u.linked]:
             values = self.nlp.values(chosen, self.initial[linked]).tolist()

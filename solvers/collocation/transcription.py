@@ -72,6 +72,11 @@ class Transcription:
         self.move_cost = Kernel(three, move_cost(third, before, after), np.arange(3) < 2)
         self.move_rate = Kernel(three, (after - before) / third, self._varying[[0, 0, -1]])
 
+    @property
+    def nodes_move(self) -> bool:
+        """Whether decisions can change the nodes' shares of the horizon."""
+        return bool(self._varying[self.problem.dynamics.t])
+
     def held(self, expressions: ca.SX, over: str = "path") -> ca.SX:
         """Expressions as the kernels read them, in terms that are `over` the path or another."""
         return expressions

@@ -80,10 +80,11 @@ class PhaseModes:
         return read_schedule(self.conditions, run, self.mesh, self.stretches)
 
     def outgrown(self, iterate: Iterate) -> bool:
-        """Whether elements have grown, or curved controls were followed by their slopes."""
+        """Whether elements have grown, or controls or delays were followed by their slopes."""
         placed, solved = iterate.segment.mesh, iterate.mesh
         grown = np.diff(solved.edges).max() > 2 * np.diff(placed.edges).max()
         curved = not self.stretches and solved.controls == "collocation"
+        curved = curved or bool(self.problem.delayed_states)
         return grown or (curved and np.abs(solved.edges - placed.edges).max() > 1e-6)
 
     def one_by_one(
