@@ -33,6 +33,7 @@ from .terms import START, Constraint, Cost, Horizon, Linkage, Terms
 # A phase that may vanish lasts at least this share of its guess.
 _SHORTEST = 1e-8
 _MOST_PLACEMENTS = 24
+_EVERYWHERE = " A block on the whole is read in every phase, so attach it only to those it suits."
 
 
 class Recipe(Problem):
@@ -246,7 +247,7 @@ def _add_to_whole(phases: Mapping[str, Terms], name: str, block: Block, place: i
     states = block.free(named[0][1], name) if isinstance(block, Periodic) else []
     for phase, terms in chosen:
         counts = len(terms.costs), len(terms.constraints), len(terms.switch_rules)
-        with in_phase(phase):
+        with in_phase(phase, _EVERYWHERE * (len(chosen) > 1)):
             if isinstance(block, Periodic):
                 block.close(terms, name, _cyclic(terms, name, states))
             elif isinstance(block, MinimumTime):

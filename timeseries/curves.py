@@ -221,8 +221,10 @@ def without_slivers(curve: PPoly, end: float, sliver: float) -> PPoly:
 
 def in_turn(parts: Sequence[PPoly], edges: np.ndarray) -> PPoly:
     """One curve of several that count from zero, each of which lasts between two `edges`."""
-    order = max(len(part.c) for part in parts)
-    powers = np.hstack([np.pad(part.c, ((order - len(part.c), 0), (0, 0))) for part in parts])
+    ends = np.cumsum([part.c.shape[1] for part in parts])
+    powers = np.zeros((max(len(part.c) for part in parts), ends[-1]))
+    for part, end in zip(parts, ends, strict=True):
+        powers[-len(part.c) :, end - part.c.shape[1] : end] = part.c
     starts = [start + part.x[:-1] for start, part in zip(edges, parts, strict=False)]
     times = np.concatenate([*starts, edges[-1:]])
     kept = np.diff(times) > 0  # a late start may round a very short piece away

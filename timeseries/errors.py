@@ -138,9 +138,9 @@ def interval(bounds: Any, what: str) -> tuple[float, float]:
 
 
 @contextmanager
-def in_phase(name: str) -> Iterator[None]:
+def in_phase(name: str, advice: str = "") -> Iterator[None]:
     """Name the phase in any `ModelError`."""
     try:
         yield
     except ModelError as error:
-        raise ModelError(f"In the phase '{name}': {error}") from error
+        raise ModelError(f"In the phase '{name}': {error}{advice}") from error

@@ -11,7 +11,7 @@ from ...models.structure import Variable
 from ...timeseries import curves, signals
 from ..problem.chain import Chain, as_chain
 from ..problem.forms import periods, without_interior
-from ..problem.guess import guessed_inputs
+from ..problem.guess import guessed_inputs, lasting, suitable_end
 from ..problem.ocp import ContinuousOcp
 from ..problem.scaling import ChainScaler, ChainScales, Scales
 from ..progress import OutOfTimeError
@@ -93,7 +93,7 @@ def starts(chain: Chain, sizes: Sequence[np.ndarray]) -> Iterator[tuple[str, lis
 
     def hold(k: int, phase: ContinuousOcp) -> Run:
         scenario = tried[k].scenario
-        return _held(phase, guessed_inputs(_lasting(phase, scenario.end)) if k else scenario)
+        return _held(phase, guessed_inputs(lasting(phase, scenario.end)) if k else scenario)
 
     simulations = _in_turn(chain, simulate)
     if any(usable()):
@@ -117,31 +117,9 @@ def _phase_sketch(
     One that ran on past that would leave a poor start to all that follow.
     """
     run = _sketch(problem, guessed_inputs(problem, held), **how)
-    if chain.names and not problem.guess and (end := _suitable_end(problem, run)):
-        return _sketch(problem, guessed_inputs(_lasting(problem, end), held), **how)
+    if chain.names and not problem.guess and (end := suitable_end(problem, run)):
+        return _sketch(problem, guessed_inputs(lasting(problem, end), held), **how)
     return run
-
-
-def _suitable_end(problem: ContinuousOcp, run: Run) -> float | None:
-    """Another end for a free phase: past its points, or where its final constraints are met."""
-    horizon, end = problem.horizon, run.scenario.end
-    if not horizon.free or not len(run.points):
-        return None
-    least = problem.point_times.max(initial=0) - problem.clock_start(run.scenario.parameters)
-    if least > end:
-        return min(1.25 * least, horizon.upper)
-    final = [k for k, each in enumerate(problem.constraints) if each.over == "final"]
-    values, times = problem.evaluate_constraints(run.flat)[:, final], run.flat[:, -1]
-    lower, upper = problem.constraint_bounds[:, final]
-    sides = 1 * (values > upper) - (values < lower)
-    # Of those that the end breaks: when each was last on its other side, or met.
-    passed = [times[each != each[-1]].max(initial=0) for each in sides.T if each[-1]]
-    found = max(*passed, least, horizon.lower) if any(passed) else end
-    return float(found) if 1e-3 * end < found < end else None
-
-
-def _lasting(problem: ContinuousOcp, end: float) -> ContinuousOcp:
-    return problem.with_numbers(horizon=replace(problem.horizon, guess=end))
 
 
 def spread_starts(

@@ -161,32 +161,33 @@ class Nlp:
         gather.data *= self.variables.scale[gather.indices]
         w, c = ca.MX.sym("w", gather.shape[1]), ca.MX.sym("c", gather.shape[0])
         sigma, multipliers = ca.MX.sym("sigma"), ca.MX.sym("multipliers", count - 1)
-        spread = _constant(gather)
-        v = ca.mtimes(spread, w) + c
-        # The objective is evaluated apart from the constraints, so neither pays for the other.
+        v = ca.mtimes(_constant(gather), w) + c
+        uses = [_Use(kernel, places, v) for kernel, places, _ in self._uses]
+        ends = np.cumsum([0, *(use.outputs for use in uses)])
+        entries = [
+            (r, at + ends[k], weights) for k, (*_, (r, at, weights)) in enumerate(self._uses)
+        ]
+        scatter = self._scaled(entries, ends[-1])
         linear = self._scaled(self._linear, len(self.offsets))
-        f, g = (_Sum(part, spread, v) for part in ca.vertsplit(linear, [0, 1, count]))
+        # The objective is evaluated apart from the constraints, so neither pays for the other.
+        (f, gradient), (g, jacobian) = (
+            _rows(linear[rows], scatter[rows], uses, gather, v)
+            for rows in (slice(0, 1), slice(1, count))
+        )
+        weights = ca.mtimes(_constant(scatter.T.tocsr()), ca.vertcat(sigma, multipliers))
+        curved = [k for k, use in enumerate(uses) if use.kernel.hessian.nnz_out(0)]
         hessian = ca.MX(w.numel(), w.numel())
-        for kernel, quantities, entries in self._uses:
-            places = len(quantities)
-            scatter = self._scaled([entries], places * kernel.value.numel_out(0))
-            inputs = ca.reshape(v[quantities[:, kernel.used].ravel().tolist()], -1, places)
-            inputs = inputs if kernel.used.size else ca.MX(0, places)
-            chain = _constant(gather[quantities[:, kernel.varying].ravel()])
-            for total, part in zip((f, g), ca.vertsplit(scatter, [0, 1, count]), strict=True):
-                total.add(kernel, inputs, part, chain)
-            if kernel.hessian.nnz_out(0):
-                weights = ca.mtimes(scatter.T, ca.vertcat(sigma, multipliers))
-                blocks = _diagonal(kernel.hessian, inputs, ca.reshape(weights, -1, places))
-                hessian += ca.triu(ca.mtimes(chain.T, ca.mtimes(blocks, chain)))
-        derivatives = f.jacobian.T, g.jacobian, hessian
-        return ipopt_functions([w, c, sigma, multipliers], f.value, g.value, *derivatives)
+        if curved:
+            blocks = [uses[k].hessian(weights[ends[k] : ends[k + 1]]) for k in curved]
+            chain = _constant(gather[np.concatenate([uses[k].varying for k in curved])])
+            hessian = ca.triu(ca.mtimes(chain.T, ca.mtimes(ca.diagcat(*blocks), chain)))
+        return ipopt_functions([w, c, sigma, multipliers], f, g, gradient.T, jacobian, hessian)
 
-    def _scaled(self, entries: list[tuple], columns: int) -> ca.DM:
+    def _scaled(self, entries: list[tuple], columns: int) -> sparse.csr_array:
         """The matrix that adds to the rows, each divided by its scale."""
         scale = self.constraints.scale
         scaled = [(rows, at, weights / scale[rows]) for rows, at, weights in entries]
-        return _constant(_matrix(scaled, (self.constraints.size, columns)))
+        return _matrix(scaled, (self.constraints.size, columns))
 
 
 def ipopt_functions(given: list[ca.MX], *parts: ca.MX) -> dict[str, ca.Function]:
@@ -203,19 +204,47 @@ def ipopt_functions(given: list[ca.MX], *parts: ca.MX) -> dict[str, ca.Function]
     }
 
 
-class _Sum:
-    """Some of the rows, and their Jacobian, as they are added up."""
+class _Use:
+    """A kernel at some places among the quantities `v`. Its outputs are counted place by place."""
 
-    def __init__(self, linear: ca.DM, gather: ca.DM, v: ca.MX) -> None:
-        self.value = ca.mtimes(linear, v)
-        self.jacobian = ca.MX(ca.sparsify(ca.mtimes(linear, gather)))
+    def __init__(self, kernel: Kernel, places: np.ndarray, v: ca.MX) -> None:
+        self.kernel, self.count = kernel, len(places)
+        self.outputs = self.count * kernel.value.numel_out(0)
+        self.varying = places[:, kernel.varying].ravel()
+        inputs = ca.reshape(v[places[:, kernel.used].ravel().tolist()], -1, self.count)
+        self.inputs = inputs if kernel.used.size else ca.MX(0, self.count)
 
-    def add(self, kernel: Kernel, inputs: ca.MX, part: ca.DM, chain: ca.DM) -> None:
-        if not part.nnz():
-            return
-        self.value += ca.mtimes(part, ca.vec(kernel.value.map(inputs.size2())(inputs)))
-        if kernel.jacobian.nnz_out(0):
-            self.jacobian += ca.mtimes(part, ca.mtimes(_diagonal(kernel.jacobian, inputs), chain))
+    def value(self) -> ca.MX:
+        return ca.vec(self.kernel.value.map(self.count)(self.inputs))
+
+    def jacobian(self) -> ca.MX:
+        if not self.kernel.jacobian.nnz_out(0):
+            return ca.MX(self.outputs, len(self.varying))
+        return _diagonal(self.kernel.jacobian, self.inputs)
+
+    def hessian(self, weights: ca.MX) -> ca.MX:
+        return _diagonal(self.kernel.hessian, self.inputs, ca.reshape(weights, -1, self.count))
+
+
+def _rows(
+    linear: sparse.csr_array,
+    scatter: sparse.csr_array,
+    uses: list[_Use],
+    gather: sparse.csr_array,
+    v: ca.MX,
+) -> tuple[ca.MX, ca.MX]:
+    """Some rows and their Jacobian. They sum multiples of `v` and of the outputs of all `uses`."""
+    product = linear @ gather
+    product.eliminate_zeros()
+    value, jacobian = ca.mtimes(_constant(linear), v), ca.MX(_constant(product))
+    owners = np.repeat(np.arange(len(uses)), [use.outputs for use in uses])
+    if not (needed := np.unique(owners[scatter.indices]).tolist()):
+        return value, jacobian
+    part, uses = _constant(scatter[:, np.isin(owners, needed)]), [uses[k] for k in needed]
+    chain = _constant(gather[np.concatenate([use.varying for use in uses])])
+    blocks = ca.diagcat(*(use.jacobian() for use in uses))
+    value += ca.mtimes(part, ca.vertcat(*(use.value() for use in uses)))
+    return value, jacobian + ca.mtimes(part, ca.mtimes(blocks, chain))
 
 
 def _hessian(total: ca.SX, free: ca.SX) -> tuple[ca.SX, bool]:

@@ -1,7 +1,7 @@
 """A report on a process or a problem, which works on faulty ones too."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.visitor import replace_expressions
 
+from ...formulations.phases import Phases
 from ...formulations.problem import OptimalControl, read
 from ...models.structure import Structure
 from ...timeseries.errors import ModelError, OcpError
@@ -20,12 +21,14 @@ from ..dae.faults import equations, explain_nan
 from ..dae.points import first_point
 from ..dae.translate import Translator
 from ..functions import Jacobian, column, finite
-from ..problem.guess import guessed_inputs
+from ..problem.guess import guessed_inputs, lasting, suitable_end
 from ..simulation.integrator import Integrator
+from ..simulation.runs import Run
 from ..simulation.steady import start_steady
-from .failures import explain_start, refuse_nan
+from .chain import Chain, as_chain
+from .failures import explain_start, refuse_nan, refuse_nan_links
 from .ocp import ContinuousOcp
-from .reading import translate
+from .reading import alternatives, translate
 from .scaling import Scaler
 
 
@@ -62,7 +65,13 @@ class Diagnosis:
 
 
 def diagnose(subject: Any) -> Diagnosis:
-    """Examine a process or a problem: its structure, and its Jacobian at the initial state."""
+    """Examine a process or a problem: its structure, and its Jacobian at the initial state.
+
+    Each of some `Phases` is examined where the guesses of those before it leave it.
+    """
+    if isinstance(subject, Phases):
+        with threads.exclusive:
+            return _diagnose_phases(subject)
     problem = subject if isinstance(subject, OptimalControl) else None
     process, report = problem.process if problem else subject, Diagnosis()
     if not hasattr(process, "_declarations"):
@@ -76,10 +85,64 @@ def diagnose(subject: Any) -> Diagnosis:
             _examine_structure(structure, report)
             _examine_numbers(Translator(structure).dynamics, report)
             if problem and report.ok:
-                report.faults += _problem_faults(translate(read(problem)), report)
+                ocp = translate(read(problem))
+                run = ocp.integrator.sketch(guessed_inputs(ocp))
+                report.faults += _problem_faults(ocp, report, run)
         except OcpError as error:
             report.faults.append(str(error))
     return report
+
+
+def _diagnose_phases(recipe: Phases) -> Diagnosis:
+    whole, parts = Diagnosis(), {name: Diagnosis() for name in recipe.phases}
+    for name, phase in recipe.phases.items():
+        try:
+            structure = Structure(phase.process)
+            _examine_structure(structure, parts[name])
+            _ = Translator(structure).dynamics.reduced
+        except OcpError as error:
+            parts[name].faults.append(str(error))
+    if all(part.ok for part in parts.values()):
+        try:
+            _examine_in_turn(as_chain(alternatives(recipe)[0]), list(parts.values()))
+        except OcpError as error:
+            whole.faults.append(str(error))
+    for name, part in parts.items():
+        whole.faults += [f"In the phase '{name}': {fault}" for fault in part.faults]
+        whole.notes += [f"In the phase '{name}': {note}" for note in part.notes]
+        whole.figures |= {f"{name}: {what}": value for what, value in part.figures.items()}
+        whole.underdetermined += [f"{name}.{each}" for each in part.underdetermined]
+        whole.overdetermined += [f"{name}.{each}" for each in part.overdetermined]
+    shown = next((part for part in parts.values() if not part.ok), Diagnosis())
+    whole.toolbox, whole.instant = shown.toolbox, shown.instant
+    return whole
+
+
+def _examine_in_turn(chain: Chain, reports: Sequence[Diagnosis]) -> None:
+    runs: list[Run] = []
+    for k, report in enumerate(reports):
+        try:
+            refuse_nan_links(chain, k, runs)
+            phase = chain.after(k, runs)
+            _examine_numbers(phase.dynamics, report)
+            if not report.ok:
+                return
+            run = phase.integrator.sketch(guessed_inputs(phase))
+            if end := suitable_end(phase, run):
+                run = phase.integrator.sketch(guessed_inputs(lasting(phase, end)))
+            report.faults += _problem_faults(phase, report, run)
+        except OcpError as error:
+            report.faults.append(str(error))
+        if not report.ok or run.failure:
+            return
+        runs.append(run)
+        before = {x.name for x in chain.phases[k - 1].dynamics.states} if k else set()
+        if new := [f"'{x.name}'" for x in phase.dynamics.states if k and not x.linked]:
+            report.notes.append(f"Nothing continues into {listing(new)}, so `initial` counts.")
+        if ended := [
+            f"'{name}'" for name in sorted(before - {x.name for x in phase.dynamics.states})
+        ]:
+            report.notes.append(f"There is no state {listing(ended)}, as in the phase before.")
 
 
 def _examine_structure(structure: Structure, report: Diagnosis) -> None:
@@ -209,8 +272,7 @@ def _examine_modes(dynamics: Dynamics, jacobian: np.ndarray, report: Diagnosis) 
         )
 
 
-def _problem_faults(problem: ContinuousOcp, report: Diagnosis) -> Iterator[str]:
-    run = problem.integrator.sketch(guessed_inputs(problem))
+def _problem_faults(problem: ContinuousOcp, report: Diagnosis, run: Run) -> Iterator[str]:
     if run.failure:
         report.notes.append(f"The guess cannot be simulated. {run.failure}")
         return

@@ -46,15 +46,20 @@ def refuse_nan_in_phases(chain: Chain, runs: Sequence[Run]) -> None:
     """As `refuse_nan`, for each phase and for what the next one takes over from it."""
     for k, (phase, run) in enumerate(zip(chain.phases, runs, strict=False)):
         try:
-            for each in phase.linkages:
-                source, named = chain.phases[each.source], [(f"'{each.name}'", each.body)]
-                if reason := explain_nan(source.dynamics, named, runs[each.source].flat[-1:]):
-                    raise ModelError(reason)
+            refuse_nan_links(chain, k, runs)
             refuse_nan(phase, run)
         except ModelError as error:
             if not chain.names:
                 raise
             raise ModelError(f"In the phase '{chain.names[k]}': {error}") from error
+
+
+def refuse_nan_links(chain: Chain, k: int, runs: Sequence[Run]) -> None:
+    """Raise `ModelError` if what phase k takes over from the `runs` before it is not finite."""
+    for each in chain.phases[k].linkages:
+        source, named = chain.phases[each.source], [(f"'{each.name}'", each.body)]
+        if reason := explain_nan(source.dynamics, named, runs[each.source].flat[-1:]):
+            raise ModelError(reason)
 
 
 def explain_start(problem: ContinuousOcp, run: Run, scales: Scales) -> str | None:

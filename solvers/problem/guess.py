@@ -14,7 +14,7 @@ from ...timeseries.errors import ModelError, number
 from ...timeseries.names import listing
 from ...timeseries.trajectory import Trajectory
 from ..dae.points import by_name
-from ..simulation.runs import SimulationInputs
+from ..simulation.runs import Run, SimulationInputs
 from .chain import Chain
 from .ocp import ContinuousOcp
 
@@ -128,6 +128,29 @@ def guessed_inputs(problem: ContinuousOcp, held: Sequence[float] | None = None) 
     start = [signals.first_value(v.value) for v in dynamics.states + dynamics.algebraics]
     constants = [parameter.value for parameter in dynamics.parameters]
     return problem.simulation_inputs(end, controls, np.array(constants), np.array(start))
+
+
+def suitable_end(problem: ContinuousOcp, run: Run) -> float | None:
+    """Another end for a free phase: past its points, or where its final constraints are met."""
+    horizon, end = problem.horizon, run.scenario.end
+    if not horizon.free or not len(run.points):
+        return None
+    least = problem.point_times.max(initial=0) - problem.clock_start(run.scenario.parameters)
+    if least > end:
+        return min(1.25 * least, horizon.upper)
+    final = [k for k, each in enumerate(problem.constraints) if each.over == "final"]
+    values, times = problem.evaluate_constraints(run.flat)[:, final], run.flat[:, -1]
+    lower, upper = problem.constraint_bounds[:, final]
+    sides = 1 * (values > upper) - (values < lower)
+    # Of those that the end breaks: when each was last on its other side, or met.
+    passed = [times[each != each[-1]].max(initial=0) for each in sides.T if each[-1]]
+    found = max(*passed, least, horizon.lower) if any(passed) else end
+    return float(found) if 1e-3 * end < found < end else None
+
+
+def lasting(problem: ContinuousOcp, end: float) -> ContinuousOcp:
+    """The problem with another guess of its horizon."""
+    return problem.with_numbers(horizon=replace(problem.horizon, guess=end))
 
 
 def _stretched(curve: PPoly, end: float) -> PPoly:

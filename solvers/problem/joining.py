@@ -75,12 +75,12 @@ def _phase(start: float, part: Solution) -> Phase:
 
 
 def _joined(phases: Sequence[Mapping[str, Series]], edges: np.ndarray) -> dict[str, Series]:
-    found = {}
+    found, absent = {}, [curves.constant(math.nan, length) for length in np.diff(edges)]
     for name in dict.fromkeys(name for phase in phases for name in phase):
         own = [phase[name] for phase in phases if name in phase]
         pieces = [
-            phase[name].curve if name in phase else curves.constant(math.nan, length)
-            for phase, length in zip(phases, np.diff(edges), strict=True)
+            phase[name].curve if name in phase else nothing
+            for phase, nothing in zip(phases, absent, strict=True)
         ]
         lower, upper = zip(*(bounds.envelope(each.bounds) for each in own), strict=True)
         # What is decided in any phase is shown as a decision.

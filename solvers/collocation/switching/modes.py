@@ -100,9 +100,13 @@ class PhaseModes:
             yield replace(self.read(run), final=segment.schedule.final), run
 
     def one_knot_on(self, schedule: Schedule) -> Iterator[Schedule]:
-        """Controls follow a switch best where they have a knot, so each may be a local optimum."""
+        """Controls follow a switch or a point best at a knot, so each may be a local optimum."""
         knots, times, inexact = self.mesh.knots, schedule.times, self.conditions.inexact
         steered = [k for k, event in enumerate(schedule.events) if inexact[list(event.modes)].all()]
+        if self.problem.moving and self.problem.point_times.size:
+            clock = self.conditions.clock
+            timed = [k for k, event in enumerate(schedule.events) if clock in event.modes]
+            steered += timed * (len(steered) + len(timed) <= FEW)
         for k in steered if len(steered) <= FEW and not self.stretches else ():
             place = np.interp(times[k], knots, np.arange(len(knots)))
             for step in (-1, 1):

@@ -150,7 +150,7 @@ def test_references_and_bounds_go_by_the_clock_of_the_whole(integrator):
     ceiling = ocp.Signal([0, 2.5], [9, 1])
     m = integrator(bounds=(None, ceiling))
     for first in (1, ocp.Free(1, 1.2)):
-        recipe = phases((m, first), (m, ocp.Free(1, 3)), far=ocp.FinalCost(lambda m, t: 0.0))
+        recipe = phases((m, first), (m, ocp.Free(1, 3)))
         recipe.end = ocp.FinalConstraint(lambda m, t: m.time[t] == 3)
         recipe.follow = ocp.Tracking("u", ocp.Signal([0, 1.5], [0, 3]))
         solved(recipe, 0.5 * 2**2)
