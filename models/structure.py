@@ -82,6 +82,11 @@ class Variable:
         return lower, upper
 
     @property
+    def has_history(self) -> bool:
+        """Whether a delay starts with values of its own, and not with its source's."""
+        return self.value is not None and bool(self.delay or self.length)
+
+    @property
     def before_start(self) -> float:
         """The value just before time zero: the input in force, or else the first."""
         return first_value(self.value) if self.in_force is None else self.in_force
@@ -157,7 +162,7 @@ class Structure:
 
     def before_start(self, variable: Variable) -> float:
         """The value of an input just before time zero."""
-        if variable.role == "delay" and (variable.value is None or not variable.delay):
+        if variable.role == "delay" and not variable.has_history:
             return self.before_start(self.variables[variable.source])
         return variable.before_start
 

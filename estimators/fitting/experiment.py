@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,8 @@ from ...models.declare import is_steady
 from ...models.roles import Free, middle
 from ...solvers.dae.dynamics import Dynamics
 from ...solvers.dae.points import by_name, first_point, inputs_by_name
-from ...solvers.functions import Evaluator, has_kinks
+from ...solvers.dae.sizes import spreads
+from ...solvers.functions import Evaluator, finite, has_kinks
 from ...solvers.simulation.integrator import Integrator
 from ...solvers.simulation.runs import Run, SimulationInputs
 from ...solvers.simulation.sensitivities import ForwardSensitivities
@@ -22,6 +24,7 @@ from ...solvers.simulation.simulate import tabulate_inputs
 from ...solvers.simulation.steady_solver import SteadyStateSolver
 from ...timeseries import curves, names, signals
 from ...timeseries.errors import DataError, SolveError, number
+from .differences import Differences
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,6 +46,7 @@ class Simulator:
         switches = self.integrator.switches
         self.outputs = Evaluator(switches.inputs, switches.held(outputs))
         self.sensitivities = ForwardSensitivities(dynamics, self.by, outputs, switches)
+        self.lengths = [k for k, name in enumerate(fitted) if name in dynamics.lengths]
 
 
 class Experiment:
@@ -78,6 +82,7 @@ class Experiment:
         self._read_inputs(inputs, between)
         self._read_start(initial, unknown)
         self.run: Run | None = None
+        self._differences: Differences | None = None
 
     def _read_inputs(self, inputs: Any, between: str) -> None:
         dynamics = self.dynamics
@@ -148,11 +153,15 @@ class Experiment:
 
     def residuals(self, parameters: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The model less the data, with NaN in the gaps. Raises `SolveError` if it cannot run."""
+        self._unknowns = np.append(parameters, starts)
         dynamics, integrator, point = self.dynamics, self.simulator.integrator, self._point.copy()
         point[self.simulator.places], point[list(self.free)] = parameters, starts
         self._start = point = self._steady.solve(point) if self._steady else point
         constants, start = point[dynamics.p], point[: dynamics.z.stop]
-        scenario = SimulationInputs(self.end, self._inputs, constants, start)
+        inputs = self._inputs
+        if dynamics.lengths:
+            inputs = dynamics.with_delays(inputs[: -len(dynamics.delays)], self.end, constants)
+        scenario = SimulationInputs(self.end, inputs, constants, start)
         if self.run is None or dynamics.reduced.kept:
             run = integrator.explore(scenario)
             if not run.failure:
@@ -165,8 +174,32 @@ class Experiment:
         self.errors = self._observe(self.simulator.outputs) - self.values
         return self.errors
 
-    def jacobian(self) -> np.ndarray:
-        """The last residuals' derivatives by the parameters, then by the unknown initial states."""
+    def jacobian(self, bounds: np.ndarray, without: Sequence[int] = ()) -> np.ndarray:
+        """The last residuals' derivatives by the parameters, then by the unknown initial states.
+
+        Those unknowns have these `bounds`. The columns of some may be left `without` a value.
+        """
+        if self.dynamics.delayed_states:
+            missing = list(range(bounds.shape[1]))
+            found = np.zeros((self.seen.sum(), len(missing)))
+        else:
+            found, missing = self._sensitivities()[self.seen], self.simulator.lengths
+        for k in [k for k in missing if k not in without]:
+            self._differences = self._differences or self._by_differences(bounds)
+            found[:, k] = self._differences(self._unknowns, self.errors[self.seen], k)
+        return found
+
+    def _by_differences(self, bounds: np.ndarray) -> Differences:
+        def outputs(unknowns: np.ndarray) -> np.ndarray:
+            parts = np.split(unknowns, [len(self.simulator.places)])
+            return copy(self).residuals(*parts)[self.seen]
+
+        both = finite(np.array([self.values, self.values + self.errors]))
+        columns = [both[:, seen, k] for k, seen in enumerate(self.seen.T)]
+        sizes = [spreads(c.ravel(), np.abs(c).max()) or 1.0 if c.size else 1.0 for c in columns]
+        return Differences(outputs, np.array(sizes)[np.nonzero(self.seen)[1]], bounds)
+
+    def _sensitivities(self) -> np.ndarray:
         assert self.run is not None
         simulator, count = self.simulator, self.dynamics.x.stop
         start = np.eye(count, len(simulator.by), len(simulator.places))

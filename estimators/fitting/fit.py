@@ -1,6 +1,8 @@
 """Fitting a process's parameters to experiments, by weighted least squares."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +17,13 @@ from ...solvers.functions import finite
 from ...timeseries import names
 from ...timeseries.errors import DataError, ModelError, SolveError, choice, interval, positive, warn
 from ...timeseries.tables.reading import experiments
+from .differences import ACCURACY
 from .experiment import Experiment, Simulator
 from .result import Fit, make_fit
 from .uncertainty import Spread
+
+# How many lengths of a delay are tried, where the first fit leaves a trend in its errors.
+_LENGTHS = 24
 
 
 def fit(
@@ -44,9 +50,6 @@ def fit(
         tables, outputs = _read(dynamics, data)
         parameters, unknown = _initial_states(dynamics, parameters)
         ranges = _ranges(dynamics, parameters, bounds, tables)
-        for delay in dynamics.delays:
-            if delay.length or delay in dynamics.delayed_states:
-                raise ModelError(f"A process with the delay '{delay.name}' cannot be fitted.")
         simulator = Simulator(dynamics, list(ranges), outputs)
         own = zip(_each(initial, tables, "initial"), _each(inputs, tables, "inputs"), strict=True)
         runs = [
@@ -105,6 +108,8 @@ def _ranges(dynamics: Dynamics, parameters: Any, bounds: Any, tables: list) -> d
     given, found = names.by_name(bounds or {}, chosen, "fitted parameter", aliases), {}
     for name in chosen:
         pair = interval(given.get(name, known[name].free or known[name].bounds), f"'{name}'")
+        if name in dynamics.lengths:
+            pair = max(pair[0], 0.0), max(pair[1], 0.0)
         if pair[0] == pair[1]:
             raise ModelError(f"The bounds of '{name}' are equal. Widen them, or do not fit it.")
         found[name] = Free(guess=guesses.get(name, known[name].value)).resolve(f"'{name}'", pair)
@@ -151,12 +156,13 @@ class _LeastSquares:
             self._at, self._residuals = unknowns.copy(), np.concatenate(found)
         return self._residuals
 
-    def jacobian(self, unknowns: np.ndarray) -> np.ndarray:
+    def jacobian(self, unknowns: np.ndarray, without: Sequence[int] = ()) -> np.ndarray:
         self.residuals(unknowns)
         blocks = []
         for run, part in zip(self.runs, self.parts, strict=True):
             blocks.append(np.zeros((run.seen.sum(), len(unknowns))))
-            blocks[-1][:, np.r_[: self.count, part]] = run.jacobian()[run.seen]
+            own = np.r_[: self.count, part]
+            blocks[-1][:, own] = run.jacobian(self.bounds[:, own], without)
         return finite(np.vstack(blocks))
 
     def solve(self, roots: np.ndarray | None) -> Fit:
@@ -165,11 +171,15 @@ class _LeastSquares:
         columns = [self.data[self.output_of == k] for k in range(self.output_of.max() + 1)]
         sizes = np.array([np.ptp(each) or np.abs(each).max() or 1.0 for each in columns])
         roots = 1 / sizes if roots is None else roots / np.max(roots * sizes)
-        for _ in range(10):
+        simulator = self.runs[0].simulator
+        accuracy = ACCURACY if simulator.lengths or simulator.dynamics.delayed_states else None
+        for turn in range(10):
             rows = roots[self.output_of]
             unknowns, converged = self._descend(unknowns, rows)
+            for k in () if turn else simulator.lengths:
+                unknowns, converged = self._other_length(k, unknowns, rows) or (unknowns, converged)
             errors = rows * self.residuals(unknowns)
-            spread = Spread(rows[:, None] * self.jacobian(unknowns), errors)
+            spread = Spread(rows[:, None] * self.jacobian(unknowns), errors, accuracy)
             if not estimating or len(sizes) == 1:
                 break
             # Exact data must not make a weight infinite.
@@ -181,6 +191,38 @@ class _LeastSquares:
             spread.allow_for_weights(self.output_of)
         named = dict(zip(self.names, unknowns.tolist(), strict=True))
         return make_fit(self.runs, named, self.bounds, spread, converged, self.evaluations)
+
+    def _other_length(
+        self, k: int, found: np.ndarray, rows: np.ndarray
+    ) -> tuple[np.ndarray, bool] | None:
+        """A better fit from another length k of a delay, if the errors are more than noise.
+
+        Every swing of an input that a wrong length lines up with another is a local optimum.
+        """
+        errors = rows * self.residuals(found)
+        trends = [errors[self.output_of == output] for output in np.unique(self.output_of)]
+        if not any(np.sum(np.diff(e) ** 2) < e @ e > 1e-10 * len(e) for e in trends):
+            return None
+        (lower, upper), span = self.bounds[:, k], max(run.end for run in self.runs)
+        if np.isinf(upper):
+            upper = max(3 * self.guess[k], 3 * found[k], span / 5)
+        starts = np.tile(self.guess, (_LENGTHS, 1))
+        starts[:, k] = np.linspace(lower, max(min(upper, span), lower), 2 * _LENGTHS + 1)[1::2]
+        with suppress(SolveError):
+            other = self._descend(min(starts, key=partial(self._promise, rows)), rows)
+            if np.linalg.norm(rows * self.residuals(other[0])) < np.linalg.norm(errors):
+                return other
+        return None
+
+    def _promise(self, rows: np.ndarray, start: np.ndarray) -> float:
+        """What remains of the errors after one linear step in all but the lengths."""
+        try:
+            jacobian = rows[:, None] * self.jacobian(start, self.runs[0].simulator.lengths)
+        except SolveError:
+            return np.inf
+        errors, sizes = rows * self.residuals(start), np.linalg.norm(jacobian, axis=0)
+        jacobian = jacobian / np.where(sizes > 0, sizes, 1.0)
+        return float(np.linalg.norm(errors - jacobian @ np.linalg.lstsq(jacobian, errors, 1e-6)[0]))
 
     def _descend(self, start: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, bool]:
         from scipy.optimize import least_squares

@@ -10,13 +10,18 @@ _HIDDEN = 1e-6
 
 
 class Spread:
-    """The linearised errors of the unknowns. `groups` lists those that cannot be told apart."""
+    """The linearised errors of the unknowns. `groups` lists those that cannot be told apart.
 
-    def __init__(self, jacobian: np.ndarray, residuals: np.ndarray) -> None:
+    `accuracy` is that of a Jacobian which is less exact than the sensitivity equations'.
+    """
+
+    def __init__(
+        self, jacobian: np.ndarray, residuals: np.ndarray, accuracy: float | None = None
+    ) -> None:
         lengths = np.linalg.norm(jacobian, axis=0)
         lengths[lengths == 0] = 1.0
         left, values, right = np.linalg.svd(jacobian / lengths, full_matrices=False)
-        told = values > _HIDDEN * values[0]
+        told = values > (accuracy or _HIDDEN) * values[0]
         self.residuals, self.freedom = residuals, len(residuals) - int(told.sum())
         self._leverage = np.sum(left[:, told] ** 2, axis=1)
         tied = np.abs(right[~told].T @ right[~told]) > 1e-4

@@ -12,6 +12,7 @@ from ..problem.check import THRESHOLD, Check, excesses, mistimed, restarted_run,
 from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp, bodies
 from ..problem.scaling import ChainScales, Scales
+from ..simulation.past import replayed
 from ..simulation.pulses import Pulses
 from .chained import Iterates
 from .segment import Iterate, Segment
@@ -143,7 +144,8 @@ def _local_errors(iterate: Iterate, scales: Scales, cuts: np.ndarray) -> np.ndar
 def _element_errors(problem: ContinuousOcp, iterate: Iterate, scales: Scales) -> np.ndarray:
     """For each element simulated from its own start: its relative error, and its violation."""
     answer, found = iterate.answer, np.zeros((2, iterate.mesh.elements))
-    run = restarted_run(problem, answer, scales)
+    given = replayed(problem.dynamics, answer.run) if problem.delayed_states else None
+    run = restarted_run(problem, answer, scales, given)
     element = curves.locate(answer.edges, run.edges)
     if run.failure:
         found[0, element[-1] if element.size else 0 :] = 1.0

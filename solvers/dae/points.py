@@ -43,7 +43,7 @@ def first_point(
             point[k] = number(values[name], f"The value of '{name}'")
         elif name in inputs:
             point[k] = signals.first_value(signals.signal(inputs[name], f"The input '{name}'"))
-        elif variable.role == "delay" and (variable.value is None or not variable.delay):
+        elif variable.role == "delay" and not variable.has_history:
             point[k] = point[dynamics.index[variable.source]]
         elif variable.value is None:
             point[k] = middle(*variable.bounds)

@@ -186,7 +186,8 @@ class Integrator:
     ) -> Run:
         locator, tolerance = self.locator, task.stepper.tolerance
         events = Events(locator, edges, tolerance, modes) if locator else None
-        kind = MethodOfSteps if self.dynamics.delayed_states else Integration
+        recalls = self.dynamics.delayed_states and not task.scenario.replayed
+        kind = MethodOfSteps if recalls else Integration
         # SUNDIALS reports each failed attempt, including those that we recover from.
         with threads.diverted("stderr"):
             return kind(task, self.solve_algebraics, events).run(edges, resets)

@@ -9,7 +9,7 @@ from scipy.interpolate import PPoly
 
 from ...timeseries import curves
 from ..dae.dynamics import Dynamics
-from .runs import Run
+from .runs import Run, SimulationInputs
 
 # Something that arrives within this share of the horizon of an edge arrives at it.
 _GAP = 10 * curves.COINCIDENT
@@ -49,6 +49,14 @@ def with_delayed_states(dynamics: Dynamics, run: Run) -> Run:
         points[..., k] = np.where(begun[:, None], earlier, history[..., k])
     modes = run.modes and run.modes.over(curves.locate(run.edges, edges))
     return replace(run, edges=edges, points=points, modes=modes)
+
+
+def replayed(dynamics: Dynamics, run: Run) -> SimulationInputs:
+    """A run's scenario with its delayed states as given inputs, so that errors do not come back."""
+    inputs = list(run.scenario.inputs)
+    for k in dynamics.recalled:
+        inputs[k - dynamics.u.start] = curves.through(run.edges, curves.NODES, run.points[..., k])
+    return replace(run.scenario, inputs=inputs, replayed=True)
 
 
 def _inside(curve: PPoly, edges: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What drives a process over a horizon, and the trajectory that it then takes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,16 @@ from .remarks import with_remarks
 
 @dataclass(frozen=True, eq=False)
 class SimulationInputs:
-    """The horizon, all inputs in the order of a point, the parameters, and the first x then z."""
+    """The horizon, all inputs in the order of a point, the parameters, and the first x then z.
+
+    If `replayed`, the delayed states are given in full among the inputs.
+    """
 
     end: float
     inputs: list[PPoly]
     parameters: np.ndarray
     start: np.ndarray
+    replayed: bool = field(default=False, kw_only=True)
 
     def edges(self, wanted: np.ndarray) -> np.ndarray:
         """The `wanted` times and the inputs' own edges: between them every input is smooth."""
@@ -35,7 +39,7 @@ class SimulationInputs:
         points[..., : len(self.start)] = self.start
         for k, curve in enumerate(self.inputs, dynamics.u.start):
             points[..., k] = curves.inside(curve, edges, curves.NODES)
-        if dynamics.delayed_states:
+        if dynamics.delayed_states and not self.replayed:
             lags = dynamics.lags(self.parameters)[dynamics.recalled - dynamics.d.start]
             for k, delay, lag in zip(dynamics.recalled, dynamics.delayed_states, lags, strict=True):
                 held = (edges[:-1] + edges[1:] > 2 * lag) | (delay.value is None)

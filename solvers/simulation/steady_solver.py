@@ -42,7 +42,7 @@ class SteadyStateSolver:
         if chosen:
             self.same[dynamics.d] = dynamics.sources
         for k, delay in zip(dynamics.recalled, dynamics.delayed_states, strict=True):
-            if delay.value is None or not delay.delay:
+            if not delay.has_history:
                 self.same[k] = dynamics.index[delay.source]
         self.integrator = Integrator(_without_memory(dynamics, self.same), column([]))
         self.starts: dict[str, ca.SX] = {}
