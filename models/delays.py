@@ -15,6 +15,8 @@ def complete(delay: Any, variables: Mapping[str, Any], time_units: str) -> Any:
     length = (
         _read_length(delay, variables[delay.length], time_units) if delay.length else delay.delay
     )
+    if delay.length and (free := variables[delay.length].free):
+        check_length(delay, source, free[0])
     if delay.value is None and source.role == "algebraic":
         raise ModelError(
             f"'{delay.name}' needs the value of the algebraic '{source.name}' before the start. "

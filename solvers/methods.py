@@ -7,6 +7,7 @@ from typing import Any
 from ..formulations.collocation import Direct, MeshSettings, first_mesh
 from ..timeseries.errors import ModelError, positive, whole
 from .collocation.collocate import Collocator
+from .collocation.lengths import solve_lengths
 from .icrs.hybrid import solve_hybrid
 from .icrs.paper import Rules
 from .icrs.planner import SearchPlanner
@@ -24,10 +25,11 @@ _BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.
 
 
 class _ByIpopt(Direct):
-    can = Can.SOLVE | Can.PHASES | Can.POINTS | Can.DELAYED_STATES | _BY_GRADIENT
+    can = Can.SOLVE | Can.PHASES | Can.POINTS | _BY_GRADIENT
+    can |= Can.DELAYED_STATES | Can.FREE_LENGTHS
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
-        return Collocator(problem, self, began).solve()
+        return solve_lengths(problem, lambda each: Collocator(each, self, began).solve(), began)
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
         return GradientPlanner(receding, first, self)

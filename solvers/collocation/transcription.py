@@ -9,6 +9,7 @@ import numpy as np
 from ...formulations.moves import Move, move_cost
 from ...formulations.terms import Constraint
 from ...timeseries import curves
+from ...timeseries.errors import ModelError
 from ..dae.graphs import lift_abs
 from ..functions import column, has_kinks
 from ..nlp.assembly import Kernel
@@ -48,6 +49,8 @@ class Transcription:
         self, problem: ContinuousOcp, parametric: bool = False, more: ca.SX | None = None
     ) -> None:
         self.problem, self.parametric, dynamics = problem, parametric, problem.dynamics
+        for length in dynamics.free_lengths:
+            raise ModelError(f"One mesh cannot serve every length '{length.name}'. Fix its value.")
         self.end = self.span = ca.SX.sym("end")
         self.inputs = column([dynamics.point, *([] if more is None else [more]), self.end])
         self._physical = ca.SX(dynamics.point)

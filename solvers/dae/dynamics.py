@@ -117,6 +117,12 @@ class Dynamics:
         """The parameters that are lengths, by name, each with a delay that has it."""
         return {each.length: each for each in self.delays if each.length}
 
+    @property
+    def free_lengths(self) -> list[Variable]:
+        """The parameters that are lengths, and that have a range to be chosen from."""
+        lengths = (self.declared[name] for name in self.lengths)
+        return [each for each in lengths if each.free and each.free[0] < each.free[1]]
+
     def lags(self, constants: np.ndarray | None = None) -> np.ndarray:
         """The length of each delay: its own, or under these values of the parameters."""
         found = [each.delay for each in self.delays]

@@ -18,8 +18,7 @@ from ..dae.sizes import Sizes
 from ..dae.switches import Switches
 from ..functions import Evaluator, column, finite
 from .events import Events, Locator
-from .filling import Integration, MethodOfSteps, Task
-from .marching import Retrace
+from .marching import Integration, MethodOfSteps, Retrace, Task
 from .past import remember
 from .pulses import Pulses
 from .runs import Run, SimulationInputs, join
