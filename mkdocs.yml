@@ -42,6 +42,7 @@ nav:
   - Formulate:
       - processes.md
       - problems.md
+      - phases.md
       - switches.md
       - tables.md
       - adopting.md

@@ -11,7 +11,7 @@ from .blocks import Block
 from .collocation import Direct
 from .discretize.model import discretize_phases
 from .linking import Recipe, placements, read_phases
-from .problem import OptimalControl, read_sign
+from .problem import OptimalControl, read_sign, refuse_class
 
 
 class Phases(Recipe):
@@ -44,7 +44,13 @@ class Phases(Recipe):
             if name in self.phases:
                 raise ModelError(f"'{name}' is a phase already. Give the block another name.")
             super().__setattr__(name, value)
+        elif name == "horizon":
+            raise ModelError(
+                "The whole has no horizon, as each phase has its own. To fix their sum, attach "
+                "ocp.FinalConstraint(lambda m, t: m.time[t] == total)."
+            )
         else:
+            refuse_class(name, value)
             raise ModelError(
                 f"'{name}' is a {type(value).__name__}, which is neither a phase nor a block. "
                 "Assign ocp.OptimalControl(process, horizon), or a block such as ocp.MinimumTime()."

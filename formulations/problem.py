@@ -49,6 +49,13 @@ def read_sign(sense: Any) -> int:
     raise ModelError(f"The sense is {sense!r}. Give pyo.minimize or pyo.maximize.")
 
 
+def refuse_class(name: str, value: Any) -> None:
+    """Raise `ModelError` for a block's class, written without its brackets."""
+    if isinstance(value, type) and issubclass(value, Block):
+        kind = value.__name__
+        raise ModelError(f"'{name}' is the class {kind}. Call it, as in ocp.{kind}(...).")
+
+
 class Problem:
     """Holds blocks as attributes, beside some settings. Each setting has its own check."""
 
@@ -61,6 +68,12 @@ class Problem:
         if name in self._settings:
             self._settings[name](value)
         elif not isinstance(value, Block):
+            refuse_class(name, value)
+            if isinstance(value, Problem):
+                raise ModelError(
+                    f"'{name}' is a problem, not a block. To run one after another, assign both "
+                    "to an ocp.Phases()."
+                )
             raise ModelError(
                 f"'{name}' is not a cost or constraint block. Attach one such as "
                 "ocp.IntegralCost(rule) or ocp.PathConstraint(rule); variables go in the process."

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..timeseries.trajectory import Trajectory
 from . import progress, threads
 from .collocation.rivals import best_of
 from .methods import Collocation
-from .problem.chain import as_chain
+from .problem.chain import Chain, as_chain
 from .problem.guess import with_guesses
 from .problem.method import Can, Method, require
 from .problem.reading import alternatives
@@ -45,30 +45,39 @@ def solve_quietly(problem: Any, method: Method, guess: Any = None) -> Solution:
     with threads.exclusive, progress.showing():
         began = time.perf_counter()
         choices = [with_guesses(as_chain(each), guess) for each in alternatives(problem)]
-        found, errors, limit = (
-            list[Solution](),
-            list[SolveError](),
-            getattr(method, "time_limit", None),
-        )
-        for k, chain in enumerate(choices):
+        for chain in choices:
             require(method, Can.SOLVE, chain)
-            own, since = method, began
-            if limit and len(choices) > 1:
-                since = time.perf_counter()
-                own = copy.copy(method)
-                vars(own)["time_limit"] = max(began + limit - since, 1e-9) / (len(choices) - k)
-            try:
-                found.append(own.solve(chain if chain.names else chain.phases[0], since))  # type: ignore[arg-type]
-            except SolveError as error:
-                errors.append(error)
-            if found and found[-1].status == "interrupted":
-                break
-        if not found:
-            raise errors[0]
-        best = best_of(found, choices[0].sign)
-        # Another placement of the points might have been better, had its solve finished.
-        stopped = [each.status for each in found if each.status in STOPPED]
-        return replace(best, status=stopped[-1]) if stopped else best
+        if len(choices) == 1:
+            return _solve_chain(choices[0], method, began)
+        return _best_placement(choices, method, began)
+
+
+def _solve_chain(chain: Chain, method: Any, began: float) -> Solution:
+    """Only a method that can solve phases knows of chains."""
+    return method.solve(chain if chain.names else chain.phases[0], began)
+
+
+def _best_placement(choices: Sequence[Chain], method: Method, began: float) -> Solution:
+    """The best solution of those for each choice of the phases in which the points fall."""
+    found, errors, limit = list[Solution](), list[SolveError](), method.time_limit
+    for k, chain in enumerate(choices):
+        own, now = copy.copy(method), time.perf_counter()
+        if limit:
+            vars(own)["time_limit"] = max(began + limit - now, 1e-9) / (len(choices) - k)
+        try:
+            found.append(_solve_chain(chain, own, now))
+        except SolveError as error:
+            errors.append(error)
+        if found and found[-1].status == "interrupted":
+            break
+    if not found:
+        raise errors[0]
+    best = best_of(found, choices[0].sign)
+    effort = {"seconds": time.perf_counter() - began}
+    effort["evaluations"] = sum(each.statistics["evaluations"] for each in found)
+    # Another choice might have been better, had its solve finished.
+    status = next((each.status for each in found[::-1] if each.status in STOPPED), best.status)
+    return replace(best, status=status, statistics={**best.statistics, **effort})
 
 
 def why_unverified(solution: Solution) -> str:

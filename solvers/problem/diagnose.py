@@ -142,7 +142,7 @@ def _examine_in_turn(chain: Chain, reports: Sequence[Diagnosis]) -> None:
         if ended := [
             f"'{name}'" for name in sorted(before - {x.name for x in phase.dynamics.states})
         ]:
-            report.notes.append(f"There is no state {listing(ended)}, as in the phase before.")
+            report.notes.append(f"The state {listing(ended)} of the phase before ends here.")
 
 
 def _examine_structure(structure: Structure, report: Diagnosis) -> None:
