@@ -19,6 +19,7 @@ from .problem.method import Can, Method
 from .problem.ocp import ContinuousOcp
 from .problem.planning import Planner, Receding, StepParameters
 from .problem.solution import Solution
+from .sqp.integers import IntegerPlanner
 from .sqp.planner import GradientPlanner
 
 _BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.MPC_POINTS
@@ -26,13 +27,14 @@ _BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.
 
 class _ByIpopt(Direct):
     can = Can.SOLVE | Can.PHASES | Can.POINTS | _BY_GRADIENT
-    can |= Can.DELAYED_STATES | Can.FREE_LENGTHS
+    can |= Can.DELAYED_STATES | Can.FREE_LENGTHS | Can.MPC_INTEGERS
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
         return solve_lengths(problem, lambda each: Collocator(each, self, began).solve(), began)
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
-        return GradientPlanner(receding, first, self)
+        kind = IntegerPlanner if receding.problem.integers else GradientPlanner
+        return kind(receding, first, self)
 
 
 @dataclass(frozen=True)

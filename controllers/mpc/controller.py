@@ -32,7 +32,7 @@ from ...timeseries.errors import ModelError, choice, number, optional
 from ..base import SafeController
 from ..protocol import Applied, Duty
 from .budgets import Budgets
-from .equipment import Equipment
+from .equipment import Equipment, require_steps
 from .offsets import Offsets, offset_gain, warn_of_offsets
 from .preview import Preview
 from .samples import by_step, sample_mesh, whole_samples
@@ -121,6 +121,7 @@ class MPC(SafeController):
         self._windows = Windows(self._whole, self.dt, self.end)
         self._preview = Preview(ocp, mesh, self.dt, preview, self.end)
         self._equipment = Equipment(ocp, self.dt, end is not None) if ocp.integers else None
+        require_steps(ocp, mesh, ramps)
         self._linear = mesh.controls == "linear"
         self.ramps = ramps or self._linear
         self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
@@ -309,6 +310,7 @@ class MPC(SafeController):
             raise StepError("invalid_number", "A reference or a disturbance is NaN or infinite.")
         passed = max(round((t - self._solved_at) / self.dt), 0)
         step = StepParameters(values[self._own], given, passed if self._in_step else 0)
+        step = step._replace(switching=self._equipment.left(t)) if self._equipment else step
         if not self._planner or (self._windows.vary and window != self._window):
             scaled = self._windows.scaled(self._receding, step)
             before, self._planner = self._planner, self.method.planner(scaled, step)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...formulations.mesh import Mesh
 from ...solvers.problem.ocp import ContinuousOcp
 from ...timeseries.errors import ModelError
 from ...timeseries.names import listing
@@ -99,3 +100,24 @@ class Equipment:
                 values = values[within] if within.any() else values
             inputs[k] = values[np.abs(values - inputs[k]).argmin()]
         return inputs
+
+
+def require_steps(problem: ContinuousOcp, mesh: Mesh, ramps: bool) -> None:
+    """Refuse settings under which an integer control would not switch at the samples alone."""
+    for name in [control.name for control in problem.integers]:
+        if ramps or mesh.controls != "constant":
+            raise ModelError(
+                f"A ramp would take the integer '{name}' between its values. "
+                "Leave out ramps=True and controls='linear'."
+            )
+        if problem.horizon.free:
+            raise ModelError(
+                f"The integer '{name}' switches at the samples, which a free horizon would move. "
+                "Fix the horizon."
+            )
+        steps = mesh.knots[:-1] / (mesh.step or 1.0)
+        if not np.allclose(steps, steps.round(), rtol=0, atol=1e-6):
+            raise ModelError(
+                f"The integer '{name}' switches only at the samples, but the grid has times "
+                "between them. Make each a multiple of dt."
+            )

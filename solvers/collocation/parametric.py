@@ -4,6 +4,7 @@ All is in scaled terms. The first decisions are the initial state.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
@@ -199,15 +200,22 @@ class ParametricNlp:
             start[: problem.dynamics.x.stop] = step.values[self._parts.initial]
             yield start / self._scale[: self.size]
 
+    def points(self, decisions: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """The point at each node, with the horizon after it."""
+        return (self._gather @ decisions + offsets)[self._points]
+
+    def costates(self, answer: PrimalDual) -> np.ndarray:
+        """How what is minimised changes with the states at the start of each element."""
+        segment, rows = self.segment, self.segment.defects + self.size - 1
+        multipliers = answer.multipliers[rows] / self._scale[rows]
+        return segment.nlp.constraints.scale[0] * segment.mesh.equations[:, 0] @ multipliers
+
     def plan(
         self, decisions: np.ndarray, offsets: np.ndarray, status: str, objective: float, count: int
     ) -> Plan:
         """An answer, with its objective and its `count` of iterations, in the user's terms."""
         segment, prediction = self.segment, self.receding.prediction
-
-        def points() -> np.ndarray:
-            return (self._gather @ decisions + offsets)[self._points]
-
+        points = partial(self.points, decisions, offsets)
         objective *= segment.problem.sign * float(segment.nlp.constraints.scale[0])
         inputs = self._at_sample_ends @ (decisions[segment.decisions] * self._input_sizes)
         return Plan(inputs, status, objective, count, lambda: prediction(points()), points)

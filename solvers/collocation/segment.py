@@ -215,7 +215,7 @@ class Segment:
         """The edge of the mesh at a time on the problem's clock."""
         return int(np.abs(self.guess_start + self.mesh.edges * self.guess_end - time).argmin())
 
-    def _weights(self, term: Cost | Constraint, mesh: Mesh) -> np.ndarray:
+    def weights(self, term: Cost | Constraint, mesh: Mesh) -> np.ndarray:
         """The weight of every node in a term. A point takes the node that follows any jump."""
         if term.over != "point":
             return mesh.weights_over(term.over)
@@ -231,7 +231,7 @@ class Segment:
         expressions, over, weight = bodies(terms), terms[0].over, 1.0
         if isinstance(terms[0], Cost):
             expressions, weight = self.problem.sign * ca.sum1(expressions), self.weight
-        weights = self._weights(terms[0], self.mesh).ravel()
+        weights = self.weights(terms[0], self.mesh).ravel()
         nodes = np.flatnonzero(weights)
         expressions = self.source.held(expressions, over)
         expressions = expressions * (self.source.span if over == "integral" else 1)
@@ -290,7 +290,7 @@ class Segment:
             if group[0].whole:
                 self.nlp.named[name] = rows
             if over == "point":
-                nodes = np.flatnonzero(self._weights(group[0], self.mesh))
+                nodes = np.flatnonzero(self.weights(group[0], self.mesh))
             times = self.times[nodes] if over in ("path", "point") else np.inf
             for each, places in zip(group, rows.T, strict=True):
                 self.bounds.append(Bound(each, places, times, 0.0 if shared else 1.0))
@@ -378,7 +378,7 @@ class Segment:
         shares = np.empty((mesh.elements, len(self.problem.costs)))
         for k, cost in enumerate(self.problem.costs):
             end, values = (points[-1, -1, -1], held) if cost.over == "integral" else (1, plain)
-            weights = end * self._weights(cost, mesh)
+            weights = end * self.weights(cost, mesh)
             shares[:, k] = np.sum(weights * np.where(weights != 0, values[..., k], 0.0), axis=1)
         return shares
 

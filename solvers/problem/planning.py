@@ -43,6 +43,8 @@ class StepParameters(NamedTuple):
     values: np.ndarray  # of the problem's parameters
     signals: np.ndarray  # at each node: the signals, and what is known of the delayed inputs
     shift: int  # how many samples have passed since the last plan
+    # For each control: the time that it must still stay, and how often it may switch.
+    switching: np.ndarray = np.empty((0, 2))
 
 
 class RunScales(NamedTuple):

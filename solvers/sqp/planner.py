@@ -19,12 +19,12 @@ from .iterations import NewtonSteps, solve_sqp
 from .realtime import rti_feedback, rti_prepare
 from .switches import MeshWatch
 
-_TOLERANCE, _MOST_STEPS = 1e-7, 15
+TOLERANCE, MOST_STEPS = 1e-7, 15
 _COLD = {"bound_relax_factor": 0.0, "max_iter": 1000} | SCALED
 # The last plan is nearly the answer, so nothing may push it away from its bounds.
 _WARM = {
     "max_iter": 300,
-    "tol": _TOLERANCE,
+    "tol": TOLERANCE,
     "mu_init": 1e-7,
     "nlp_scaling_method": "none",
     "warm_start_init_point": "yes",
@@ -62,6 +62,7 @@ class GradientPlanner(Planner):
         self._condenser = Condenser(nlp.segment, functions)
         self._corners = Corners(nlp.segment.nlp)
         self._watch = MeshWatch(receding)
+        self._gives = sorted({*_GIVES, residual} - {0.0}) if nlp.due else []
         self._solvers: dict[str, ca.Function] = {}
         self.reset()
 
@@ -96,7 +97,7 @@ class GradientPlanner(Planner):
                 count, given, status = 1, qp.at.parameters, "real_time"
                 found = rti_feedback(self._condenser, qp, nlp.state(step), self.residual)
             if not count or not found:
-                given, status = nlp.parameters(step), "optimal"
+                given, status = self._parameters(step), "optimal"
                 found, steps = self._by_newton(step, given, due)
                 count += steps
         if found:
@@ -120,6 +121,9 @@ class GradientPlanner(Planner):
         worst = next((each for each in failures if each.status == "infeasible"), failures[-1])
         raise StepError(worst.status, nlp.explain(worst, step) + self._watch.doubt())
 
+    def _parameters(self, step: StepParameters) -> NlpParameters:
+        return self.nlp.parameters(step)
+
     def _ready(self, step: StepParameters) -> Condensed | None:
         """What was prepared, if that was for the same step but for its state; or else anew."""
         prepared, self._prepared = self._prepared, None
@@ -140,26 +144,25 @@ class GradientPlanner(Planner):
             return None, 0
         start = self._condenser.linearise(self.nlp.shifted(self.last, step.shift), given)
         steps = NewtonSteps(self._condenser)
-        at, count, converged = solve_sqp(steps, start, _TOLERANCE, _MOST_STEPS, due)
+        at, count, converged = solve_sqp(steps, start, TOLERANCE, MOST_STEPS, due)
         # While the method keeps failing, it is tried ever more rarely.
         self._pause = 0 if converged else min(2**self._misses - 1, 8)
         self._misses = 0 if converged else self._misses + 1
         return (at.point, at.objective) if converged else None, count
 
     def _by_ipopt(self, step: StepParameters, given: NlpParameters) -> Iterator[Result]:
-        gives = sorted({*_GIVES, self.residual} - {0.0}) if self.nlp.due else []
         if self.last:
             start = self.nlp.shifted(self.last, step.shift)
             yield self._ipopt("warm", given, *start)
             yield self._ipopt("near", given, start.decisions)
-            for share in gives:
+            for share in self._gives:
                 yield self._ipopt("near", self.nlp.loosened(given, share), start.decisions)
         for k, decisions in enumerate(self.nlp.cold_starts(step)):
             if not k:
                 yield self._ipopt("near", given, decisions)
             yield self._ipopt("far", given, decisions)
-        if gives:
-            yield self._ipopt("far", self.nlp.loosened(given, gives[-1]), decisions)
+        if self._gives:
+            yield self._ipopt("far", self.nlp.loosened(given, self._gives[-1]), decisions)
 
     def _ipopt(
         self, kind: str, given: NlpParameters, start: np.ndarray, multipliers: Any = None
