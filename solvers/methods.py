@@ -14,7 +14,8 @@ from .icrs.planner import SearchPlanner
 from .icrs.report import conclude
 from .icrs.searcher import Searcher
 from .icrs.settings import SearchSettings
-from .problem.chain import Chain
+from .integer.scheduler import solve_integer
+from .problem.chain import Chain, as_chain
 from .problem.method import Can, Method
 from .problem.ocp import ContinuousOcp
 from .problem.planning import Planner, Receding, StepParameters
@@ -31,6 +32,7 @@ class _ByIpopt(Direct):
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
         return solve_lengths(problem, lambda each: Collocator(each, self, began).solve(), began)
+    can |= Can.INTEGERS
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
         kind = IntegerPlanner if receding.problem.integers else GradientPlanner

@@ -23,6 +23,7 @@ from .segment import Segment
 from .starts import unwound
 from .switching.modes import PhaseModes
 from .switching.search import ModeSearch, for_switches
+from .switching.segment import SwitchedTranscription
 from .transcription import Transcription
 
 _MOST_UNWINDINGS = 2
@@ -122,13 +123,16 @@ class Attempts:
         if self.switched:
             fixed = bool(self.method.elements)
             parts = zip(self.switched, self.sources, meshes, scales, strict=True)
-            phases = [PhaseModes(*part, fixed, elastic) for part in parts]
+            phases = [self._modes(*part, fixed, elastic) for part in parts]
             found = ModeSearch(self.chain, phases, solve).solve(guesses, warm)
         else:
             found = solve(segments_of(self.sources, meshes, guesses, scales, elastic), warm)
         if found.result.converged and not (elastic or damping):
             self.latest = found, scales
         return found
+
+    def _modes(self, source: SwitchedTranscription, *more: Any) -> PhaseModes:
+        return PhaseModes(source, *more)
 
     def _solve(
         self,

@@ -93,6 +93,12 @@ def solve_chained(
     segments: Sequence[Segment], options: Mapping[str, Any], threshold: float = DEPENDENT
 ) -> Iterates:
     """As `solve_linked`, for the segments of phases with the links that their problems have."""
+    gain = 1.0 if segments[0].elastic else segments[0].scales.gain
+    return Iterates(solve_linked(segments, links_of(segments), options, threshold, gain))
+
+
+def links_of(segments: Sequence[Segment]) -> list[Link]:
+    """The links that the problems of some phases' segments have."""
     links = []
     for k, after in enumerate(segments):
         linkages = after.problem.linkages
@@ -100,5 +106,4 @@ def solve_chained(
             own = [each for each in linkages if each.source == source]
             names, values = [each.target for each in own], column([each.body for each in own])
             links.append(Link(segments[source], after, names, "end", values, key=("link", k)))
-    gain = 1.0 if segments[0].elastic else segments[0].scales.gain
-    return Iterates(solve_linked(segments, links, options, threshold, gain))
+    return links

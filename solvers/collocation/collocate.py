@@ -37,20 +37,23 @@ _CALM = 1e-3
 
 
 class Outcome(NamedTuple):
-    """A solution, with the answer of each phase that it shows, and their scales."""
+    """A solution, with the answer of each phase that it shows, their scales, and the iterates."""
 
     solution: Solution
     answers: list[Answer]
     scales: ChainScales
+    iterates: Iterates
 
 
 class Collocator:
     """One solve of one problem, or of a chain of phases, by collocation."""
 
+    attempts = Attempts
+
     def __init__(self, problem: ContinuousOcp | Chain, method: Direct, began: float) -> None:
         self.chain = chain = as_chain(problem)
         self.method, self.began, self.scaler = method, began, ChainScaler(chain)
-        self.attempt = Attempts(chain, method, began)
+        self.attempt = self.attempts(chain, method, began)
         self.meshes = Meshes(first_mesh(method, phase) for phase in chain.phases)
         if not method.elements:
             self.meshes = Meshes(map(around_pulses, chain.phases, self.meshes))
@@ -143,7 +146,7 @@ class Collocator:
         timed = isinstance(stop, progress.OutOfTimeError)
         if not self.attempt.latest and not timed:
             raise stop
-        found, scales = self.attempt.latest or stop.args or self._unsolved()
+        found, scales = self.attempt.latest or stop.args or self.unsolved()
         if not self.checked or self.checked[0] is not found:
             with suppress(progress.OutOfTimeError):
                 self._check(found, self._scales(found, scales))
@@ -152,7 +155,7 @@ class Collocator:
             last, check = found, UNCHECKED
         return self._solution(last, scales, check, "time_limit" if timed else "interrupted")
 
-    def _unsolved(self) -> tuple[Iterates, ChainScales]:
+    def unsolved(self) -> tuple[Iterates, ChainScales]:
         """The guess as iterates."""
         guesses, _, scales = first_guesses(self.chain, self.meshes.samples)
         segments = segments_of(self.attempt.sources, self.meshes, guesses, scales)
@@ -279,7 +282,7 @@ class Collocator:
         if found.result.converged:
             pairs = zip(parts, adjoints(self.chain, found), strict=True)
             parts = [replace(part, derived=own[0], sensitivities=own[1]) for part, own in pairs]
-        self._behind.append(Outcome(join_phases(self.chain, parts), found.answers, scales))
+        self._behind.append(Outcome(join_phases(self.chain, parts), found.answers, scales, found))
         return self._behind[-1].solution
 
 

@@ -115,7 +115,9 @@ def add_variation(segment: Segment, damping: float) -> None:
 def _moves(iterate: Iterate, scales: Scales) -> np.ndarray:
     """The controls' moves between decisions. The jump at a break is none: it is sharp already."""
     times = iterate.mesh.decision_times
-    decisions = np.reshape(iterate.answer.decisions, (-1, len(times)))
+    pairs = zip(iterate.segment.dynamics.controls, iterate.answer.decisions, strict=True)
+    # The jumps of an integer control are meant.
+    decisions = np.reshape([0 * times if u.values else own for u, own in pairs], (-1, len(times)))
     return (
         np.diff(decisions) * (np.diff(times) > 0) / scales.spreads[iterate.segment.dynamics.u, None]
     )

@@ -310,12 +310,17 @@ class Segment:
 
     def _moves(self, control: str) -> tuple[np.ndarray, ...]:
         """The `move_pairs` of a control, as quantities."""
-        k, before = self.problem.control_index[control], None
+        values = self.controls[:, self.problem.control_index[control]]
+        return move_pairs(values, self.mesh.gaps, self._in_force(control))
+
+    def _in_force(self, control: str) -> np.ndarray | None:
+        """The quantity of a control's input in force, if it has one."""
+        k = self.problem.control_index[control]
         if self.dynamics.controls[k].linked:
-            before = self.initial[self.dynamics.u][k]
-        elif self.dynamics.controls[k].in_force is not None or self.source.parametric:
-            before = self._hold(self.problem.parameters.in_force.start + k)
-        return move_pairs(self.controls[:, k], self.mesh.gaps, before)
+            return self.initial[self.dynamics.u][k]
+        if self.dynamics.controls[k].in_force is not None or self.source.parametric:
+            return self._hold(self.problem.parameters.in_force.start + k)
+        return None
 
     def add_rates(self) -> None:
         """Rate limits, as bounds on each move divided by the horizon."""

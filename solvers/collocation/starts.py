@@ -203,6 +203,8 @@ def unwound(problem: ContinuousOcp, iterate: Iterate) -> Run | None:
     run, points = answer.run, answer.run.points.copy()
     for k, period in periods(problem, run.flat[0]).items():
         control, values = dynamics.controls[k], answer.decisions[k]
+        if control.values:
+            continue
         (lower, upper), guess = control.bounds, signals.first_value(control.value)
         new = np.unwrap(values, 0.6 * period, period=period)  # a reversal may go either way
         middle = (lower + upper) / 2 if np.isfinite(control.bounds).all() else guess

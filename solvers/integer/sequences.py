@@ -16,7 +16,7 @@ from .grid import Grid
 
 # Takes an interval's number, rows of states at its start and rows of the controls' values. Returns
 # the states at its end, the costs that it adds, and its violations: zero where no limit is broken.
-Advance = Callable[[int, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+Advance = Callable[[int, np.ndarray, np.ndarray], tuple[np.ndarray, ...]]
 # Takes an interval's number and rows of states at its end. Returns coordinates in which equal
 # distances matter equally, and estimates of the cost to come, up to a constant.
 Guide = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -143,7 +143,7 @@ def rounded(grid: Grid, relaxed: np.ndarray, width: int = 50) -> np.ndarray | No
         return gaps, (gaps**2 + 0.3 * apart**2).sum(axis=1), np.zeros(len(gaps))
 
     free = replace(grid, rules=[replace(rule, weight=0.0) for rule in grid.rules])
-    found = search(free, advance, np.zeros(len(ranges)), width)  # type: ignore[arg-type]
+    found = search(free, advance, np.zeros(len(ranges)), width)
     return found.sequences[0] if len(found.sequences) else None
 
 

@@ -20,7 +20,7 @@ def linear_quadratic(problem: ContinuousOcp, run: Run) -> bool:
     Every local optimum is then a global one.
     """
     dynamics, point = problem.dynamics, problem.dynamics.point
-    entries = _decided(problem)
+    entries = decided(problem)
     free = point[entries]
     rows = column([dynamics.ode, dynamics.algebra, bodies(problem.constraints)])
     if problem.horizon.free or has_kinks(point, column([rows, bodies(problem.costs)])):
@@ -41,7 +41,7 @@ def linear_quadratic(problem: ContinuousOcp, run: Run) -> bool:
     return True
 
 
-def _decided(problem: ContinuousOcp) -> list[int]:
+def decided(problem: ContinuousOcp) -> list[int]:
     """The entries of the point that depend on the decisions."""
     dynamics = problem.dynamics
     entries = [*range(dynamics.u.stop), *range(dynamics.d.start, dynamics.d.stop)]
@@ -55,7 +55,7 @@ def without_interior(problem: ContinuousOcp) -> list[Constraint]:
     That follows from the variables' bounds. A product that must be zero counts whatever they are.
     """
     point, found = problem.dynamics.point, []
-    free = point[_decided(problem)]
+    free = point[decided(problem)]
     for each in problem.constraints:
         if each.over != "path" or ca.is_linear(each.body, free):
             continue
@@ -96,7 +96,7 @@ def periods(problem: ContinuousOcp, point: np.ndarray) -> dict[int, float]:
 
     function = ca.Function("rows", [dynamics.point], [dynamics.reduced(equations)])
     replay(function, lambda _, k: dynamics.point[k], ca.SX, apply)
-    found, free = {}, dynamics.point[_decided(problem)]
+    found, free = {}, dynamics.point[decided(problem)]
     for k in range(len(dynamics.controls)):
         slopes = ca.jacobian(column(arguments), dynamics.point[dynamics.u.start + k])
         if slopes.nnz() and not ca.depends_on(slopes, free):

@@ -29,7 +29,7 @@ def with_guess(problem: ContinuousOcp, given: Trajectory | Mapping | None) -> Co
     if isinstance(given, Trajectory):
         start, length = given.start_time, given.final_time - given.start_time
         end = min(max(length, horizon.lower), horizon.upper)
-        named = {n: _stretched(c, end) for n, c in _between(given, start, length).items()}
+        named = {n: stretched(c, end) for n, c in _between(given, start, length).items()}
         values = dict(given.parameters)
         if not any(v.name in named or v.name in values for v in [*varying, *free]):
             raise ModelError(
@@ -153,7 +153,8 @@ def lasting(problem: ContinuousOcp, end: float) -> ContinuousOcp:
     return problem.with_numbers(horizon=replace(problem.horizon, guess=end))
 
 
-def _stretched(curve: PPoly, end: float) -> PPoly:
+def stretched(curve: PPoly, end: float) -> PPoly:
+    """The same course over another length of time."""
     ratio = end / curve.x[-1]
     powers = ratio ** np.arange(len(curve.c) - 1, -1, -1.0)
     return PPoly.construct_fast(curve.c / powers[:, None], np.append(curve.x[:-1] * ratio, end))

@@ -38,7 +38,7 @@ class PhaseModes:
     ) -> None:
         self.source, self.plain, self.problem = source, plain, source.problem
         self.conditions = source.conditions
-        self.mesh, self.scales, self.elastic = mesh, scales, elastic
+        self.mesh, self.scales, self.fixed, self.elastic = mesh, scales, fixed, elastic
         self.stretches = not (fixed or mesh.lags or self.problem.moves) and mesh.fixed_knots is None
         source.floors = plain.floors
 

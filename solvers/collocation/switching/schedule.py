@@ -14,7 +14,7 @@ from .conditions import Conditions
 # Switches this near to each other happen together.
 _TOGETHER = 2e-8
 # The distance at which those that can move apart are put.
-_APART = 1e-7
+APART = 1e-7
 
 
 class Event(NamedTuple):
@@ -91,8 +91,8 @@ class Schedule:
         """The mesh with an edge at each event. Knots that stretch let the controls jump there."""
         if self.edges is not None:
             return replace(mesh, switches=self.times)
-        cuts = curves.merge(mesh.cuts, 1.0, _APART / 2)
-        room = np.maximum(0.3 * np.minimum(np.diff(cuts)[1:], np.diff(cuts)[:-1]), _APART)
+        cuts = curves.merge(mesh.cuts, 1.0, APART / 2)
+        room = np.maximum(0.3 * np.minimum(np.diff(cuts)[1:], np.diff(cuts)[:-1]), APART)
         kept = cuts[1:-1][curves.distance(cuts[1:-1], self.anchors) > room]
         return replace(mesh, cuts=np.union1d(kept, self.anchors), breaks=self.times)
 
@@ -133,16 +133,16 @@ def read_schedule(conditions: Conditions, run: Run, mesh: Mesh, stretches: bool)
     first, events = modes[0], list[Event]()
     for group in groups if changed.size else ():
         time, around = float(times[group[0]]), modes[group[0] - 1 : group[-1] + 1]
-        if time < _APART:
+        if time < APART:
             first = around[-1]
-        elif time < 1 - _APART * (1 + modes.shape[1]):
+        elif time < 1 - APART * (1 + modes.shape[1]):
             jump = stretches or abs(_nearest(steps, time) - time) < _TOGETHER
             crossing, rest = _sort(conditions, around, run.points[group[0] - 1, -1], jump)
             pinned = abs((pin := _nearest(edges, time)) - time) < _TOGETHER
             # Whatever crosses can move on its own, so it goes beside a pin or the rest.
             place = -len(crossing) if pinned and time < pin else int(bool(rest) or pinned)
             time = pin if pinned else time
-            events += [e._replace(time=time + n * _APART) for n, e in enumerate(crossing, place)]
+            events += [e._replace(time=time + n * APART) for n, e in enumerate(crossing, place)]
             free = jump and not pinned and bool(conditions.chosen[list(rest)].all())
             events += [Event(time, rest, free)] * bool(rest)
     events.sort(key=lambda event: event.time)

@@ -120,13 +120,15 @@ class ModeSearch:
         margins: Sequence[Margins] = (),
     ) -> _Found:
         self.tried.add(_key(schedules))
-        given = repeat(Nlp()), schedules, guesses, margins or repeat(Margins())
-        segments = list(map(PhaseModes.segment, self.phases, *given))
+        given = zip(self.phases, schedules, guesses, margins or repeat(Margins()), strict=False)
+        nlp = Nlp()
+        segments = [phase.segment(nlp, schedule, run, own) for phase, schedule, run, own in given]
         return _Found(self._solve(segments, warm, most), segments)
 
     def _blind(self, guesses: Sequence[Run], warm: bool) -> Iterates:
         """Solve with the conditions as written, which may find a sequence that is feasible."""
-        segments = list(map(PhaseModes.as_written, self.phases, repeat(Nlp()), guesses))
+        nlp = Nlp()
+        segments = [p.as_written(nlp, run) for p, run in zip(self.phases, guesses, strict=True)]
         found = self._solve(segments, warm, _TRIAL)
         return Iterates(
             each if run.failure else each._replace(answer=replace(each.answer, run=run))
@@ -136,7 +138,7 @@ class ModeSearch:
         )
 
     def _read(self, runs: Sequence[Run]) -> list[Schedule]:
-        return list(map(PhaseModes.read, self.phases, runs))
+        return [phase.read(run) for phase, run in zip(self.phases, runs, strict=True)]
 
     def _regrid(self, found: _Found) -> _Found:
         """Solve again while the events have moved too far for the meshes that were placed."""

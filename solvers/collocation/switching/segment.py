@@ -34,9 +34,10 @@ class SwitchedTranscription(Transcription):
     That is: the modes, the final ones too; by how much the element is stretched; the node's time
     before it moved, as a share and in full; the signals' corners on either side; and the slope of
     each input. With those, an input that is straight between its corners follows a node exactly.
+    If the problem is `stepped`, the switches of its integer controls move the nodes too.
     """
 
-    def __init__(self, problem: ContinuousOcp) -> None:
+    def __init__(self, problem: ContinuousOcp, stepped: bool = False) -> None:
         self.conditions, dynamics = Conditions(problem), problem.dynamics
         switches, final = self.conditions.switches, self.conditions.final
         stretch, share, time, early, late = ca.vertsplit(timing := ca.SX.sym("timing", 5))
@@ -46,7 +47,7 @@ class SwitchedTranscription(Transcription):
         self.timing = self.modes.stop + len(final)
         self.slopes = slice(self.timing + timing.numel(), -1)
         self.span = self.end * stretch
-        if not self.conditions.movable.any():
+        if not (stepped or self.conditions.movable.any()):
             return
         self._varying[[dynamics.t, self.timing]] = self._varying[self.slopes] = True
         point, now = dynamics.point, self.clock
