@@ -44,6 +44,7 @@ nav:
       - problems.md
       - phases.md
       - switches.md
+      - delays.md
       - tables.md
       - adopting.md
   - Solve:

@@ -113,6 +113,11 @@ class Dynamics:
         return np.array([self.index[each.name] for each in self.delayed_states], dtype=int)
 
     @cached_property
+    def origins(self) -> np.ndarray:
+        """The entry of a point that each of the `delayed_states` delays."""
+        return self.sources[self.recalled - self.d.start]
+
+    @cached_property
     def lengths(self) -> dict[str, Variable]:
         """The parameters that are lengths, by name, each with a delay that has it."""
         return {each.length: each for each in self.delays if each.length}

@@ -190,7 +190,7 @@ class Events:
         errors = _ROUNDING * largest
         errors[: len(sizes)] += self.tolerance * (10 * largest[: len(sizes)] + 0.1 * sizes)
         if (dynamics := self.locator.dynamics).delayed_states:
-            sources = dynamics.sources[dynamics.recalled - dynamics.d.start]
+            sources = dynamics.origins
             errors[dynamics.recalled] += 30 * self.tolerance * (largest[sources] + sizes[sources])
         return errors
 

@@ -25,7 +25,7 @@ def remember(
     if not len(points) or not dynamics.delayed_states:
         return past
     first = max(int(np.searchsorted(edges, edges[-1] - memory)) - 2, 0)
-    values = points[first:, :, dynamics.sources[dynamics.recalled - dynamics.d.start]]
+    values = points[first:, :, dynamics.origins]
     new = curves.through(edges[first:], curves.NODES, values)
     if past is None or first:
         return new
@@ -77,7 +77,7 @@ class Recall:
     ) -> None:
         self.dynamics, self.past, self.gap = dynamics, past, _GAP * end
         lags = dynamics.lags(parameters)[dynamics.recalled - dynamics.d.start]
-        self.sources = dynamics.sources[dynamics.recalled - dynamics.d.start]
+        self.sources = dynamics.origins
         self.shortest, self.memory = lags.min(), lags.max()
         self._groups = {lag: np.flatnonzero(lags == lag) for lag in np.unique(lags).tolist()}
 

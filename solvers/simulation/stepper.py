@@ -45,33 +45,37 @@ class _Roots:
     """Keeps the nodes of a piece where the roots are defined."""
 
     def __init__(self, equations: Equations, tolerance: float) -> None:
-        inputs, self._reduced = equations.switches.inputs, equations.dynamics.reduced
+        inputs, dynamics = equations.switches.inputs, equations.dynamics
+        # A delayed state has the error of its source.
+        self._moved = [*dynamics.reduced.carried, *dynamics.recalled.tolist()]
+        self._sized = [*dynamics.reduced.carried, *dynamics.origins.tolist()]
         self._radicands = Evaluator(inputs, equations.radicands)
-        self._jacobian = Jacobian(inputs, equations.radicands, self._reduced.carried)
+        self._jacobian = Jacobian(inputs, equations.radicands, self._moved)
         self._exact, self._count = Evaluator(inputs, equations.exact), equations.count
         self._slack = 100 * tolerance
 
     def __call__(self, piece: np.ndarray, modes: np.ndarray, sizes: np.ndarray) -> bool:
         """Undo what the integrator's error did to a radicand. Returns whether all is defined."""
-        carried, points = self._reduced.carried, np.hstack([piece, np.tile(modes, (len(piece), 1))])
+        moved, points = self._moved, np.hstack([piece, np.tile(modes, (len(piece), 1))])
+        sizes = sizes[self._sized]
         for _ in range(5):
             radicands = self._radicands(points)
             if not (radicands < 0).any():
                 return True
             undefined = np.isnan(self._exact(points))
-            gradients = finite(self._jacobian(points)) * sizes[carried]
+            gradients = finite(self._jacobian(points)) * sizes
             lengths = np.linalg.norm(gradients, axis=-1)
             slight = (radicands < 0) & (radicands > -self._slack * lengths)
             slight &= undefined.any(axis=1, keepdims=True)
             if not slight.any():
                 break
             # A little further, so that rounding cannot leave it below zero.
-            reach = np.abs(gradients / sizes[carried] * points[:, None, carried]).sum(axis=-1)
+            reach = np.abs(gradients / sizes * points[:, None, moved]).sum(axis=-1)
             steps = np.where(
                 slight, (1e-15 * reach - radicands) / np.maximum(lengths, 1e-100) ** 2, 0
             )
-            points[:, carried] += np.einsum("nr,nry->ny", steps, gradients) * sizes[carried]
-            piece[:, carried] = points[:, carried]
+            points[:, moved] += np.einsum("nr,nry->ny", steps, gradients) * sizes
+            piece[:, moved] = points[:, moved]
         return not undefined[:, : self._count].any()
 
 

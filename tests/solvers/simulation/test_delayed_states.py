@@ -117,6 +117,15 @@ def test_a_delayed_algebraic_echoes_without_smoothing():
     assert run.sample("total", 8.0) == pytest.approx(0.8 * flows.sum(), abs=1e-6)
 
 
+def test_a_delayed_state_may_end_under_a_root():
+    m = ocp.Process()
+    m.level, m.caught = ocp.State(initial=1.0), ocp.State(initial=0)
+    m.late = ocp.Delay(m.level, 0.3)
+    m.ode(m.level, lambda m, t: -pyo.sqrt(m.level[t]))
+    m.ode(m.caught, lambda m, t: pyo.sqrt(m.late[t]))
+    assert ocp.simulate(m, 5).sample("caught", 5.0) == pytest.approx(1.3, abs=1e-5)
+
+
 def recycle(initial, **more):
     m = ocp.Process()
     m.c, m.feed = ocp.State(initial=initial, bounds=(0, None)), ocp.Control(initial=1.5)
