@@ -8,8 +8,8 @@ from ..formulations.collocation import Direct, MeshSettings, first_mesh
 from ..timeseries.errors import ModelError, positive, whole
 from .collocation.collocate import Collocator
 from .collocation.lengths import solve_lengths
+from .icrs.compiled.paper import Rules
 from .icrs.hybrid import solve_hybrid
-from .icrs.paper import Rules
 from .icrs.planner import SearchPlanner
 from .icrs.report import conclude
 from .icrs.searcher import Searcher
@@ -24,6 +24,7 @@ from .sqp.integers import IntegerPlanner
 from .sqp.planner import GradientPlanner
 
 _BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.MPC_POINTS
+_RECIPES = Can.PHASES | Can.POINTS | Can.INTEGERS
 
 
 class _ByIpopt(Direct):
@@ -122,7 +123,8 @@ class ICRS(SearchSettings, Method):
     `tolerance`, or after `time_limit` seconds. The same `seed` gives the same result.
     """
 
-    can = Can.SOLVE | Can.WARM_START | Can.EQUALITIES | Can.FREE_DELAYS | Can.SEED
+    can = Can.SOLVE | Can.WARM_START | Can.EQUALITIES | Can.SEED | _RECIPES
+    can |= Can.FREE_DELAYS | Can.DELAYED_STATES | Can.FREE_LENGTHS
     title = "ICRS/DS"
     mesh_settings = MeshSettings()
     mesh_settings.points = 2
@@ -130,10 +132,11 @@ class ICRS(SearchSettings, Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rules:  # it rejects every point that breaks a constraint
-            vars(self).update(can=self.can & ~Can.EQUALITIES, title="The published ICRS/DS")
+            can = self.can & ~(Can.EQUALITIES | _RECIPES)
+            vars(self).update(can=can, title="The published ICRS/DS")
 
-    def solve(self, problem: ContinuousOcp, began: float) -> Solution:
-        searcher = Searcher(problem, self, began)
+    def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
+        searcher = Searcher(as_chain(problem), self, began)
         searcher.run()
         return conclude(searcher, began)
 
@@ -181,7 +184,7 @@ class Hybrid(Method):
     starts: int = 3
     collocation: Collocation = field(default_factory=Collocation)
     time_limit: float | None = None
-    can = Can.SOLVE | Can.EQUALITIES | Can.SEED
+    can = Can.SOLVE | Can.EQUALITIES | Can.SEED | Can.PHASES | Can.POINTS | Can.DELAYED_STATES
 
     def __post_init__(self) -> None:
         self._search()  # which checks the settings that it shares
@@ -189,9 +192,11 @@ class Hybrid(Method):
         if not isinstance(self.collocation, Collocation):
             raise ModelError(f"collocation is {self.collocation!r}. Give an ocp.Collocation(...).")
 
-    def solve(self, problem: ContinuousOcp, began: float) -> Solution:
-        first_mesh(self.collocation, problem)  # refuses a faulty mesh before the search
-        return solve_hybrid(problem, self._search(), self.collocation, self.starts, began)
+    def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
+        chain = as_chain(problem)
+        for phase in chain.phases:
+            first_mesh(self.collocation, phase)  # refuses a faulty mesh before the search
+        return solve_hybrid(chain, self._search(), self.collocation, self.starts, began)
 
     def _search(self) -> SearchSettings:
         return SearchSettings(self.seed, evaluations=self.evaluations, time_limit=self.time_limit)

@@ -8,12 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...formulations.problem import OptimalControl, read
+from ...formulations.phases import Phases
+from ...formulations.problem import OptimalControl
 from ...timeseries.errors import ModelError, OcpError, number, whole
 from .. import progress, threads
 from ..methods import ICRS, Collocation, Hybrid
+from ..problem.chain import as_chain
 from ..problem.method import Can, Method, require
-from ..problem.reading import translate
+from ..problem.reading import alternatives
 from ..problem.solution import Solution
 from ..solve import solve_quietly, why_unverified
 from .sweep import Failure, run_cases
@@ -27,7 +29,7 @@ _USUAL |= {"icrs": ICRS(), "hybrid": Hybrid()}
 
 
 def compare(
-    problem: OptimalControl,
+    problem: OptimalControl | Phases,
     methods: Mapping[str, Method] | None = None,
     seeds: int | Iterable[int] | None = None,
     executor: Executor | None = None,
@@ -45,8 +47,9 @@ def compare(
     runs = _plan(methods, seeds)
     known = {str(k): number(v, f"The published '{k}'") for k, v in dict(published or {}).items()}
     with threads.exclusive:
-        continuous = translate(read(problem))
-        continuous.tables  # noqa: B018  (a faulty problem is no method's failure)
+        chain = as_chain(alternatives(problem)[0])
+        for phase in chain.phases:
+            phase.tables  # noqa: B018  (a faulty problem is no method's failure)
     done: dict[tuple, tuple[Solution | None, str]] = {}
     with progress.showing(), suppress(KeyboardInterrupt):
         for key, result in run_cases(partial(_run, problem), runs, executor):
@@ -57,10 +60,10 @@ def compare(
     for label in methods:
         outcomes = [done[key] for key in runs if key[0] == label and key in done]
         solutions[label] = [solution for solution, _ in outcomes if solution]
-        rows[label], median = _row(outcomes, continuous.sign)
+        rows[label], median = _row(outcomes, chain.sign)
         if median:
             typical[label] = median
-    return Comparison.of(rows, solutions, typical, known, continuous.sign, len(done) == len(runs))
+    return Comparison.of(rows, solutions, typical, known, chain.sign, len(done) == len(runs))
 
 
 def _plan(methods: Mapping[str, Method], seeds: int | Iterable[int] | None) -> dict[tuple, Method]:
@@ -83,7 +86,7 @@ def _plan(methods: Mapping[str, Method], seeds: int | Iterable[int] | None) -> d
     return runs
 
 
-def _run(problem: OptimalControl, method: Method) -> tuple[Solution | None, str]:
+def _run(problem: OptimalControl | Phases, method: Method) -> tuple[Solution | None, str]:
     """A solution, if there is one, and what is wrong with it."""
     try:
         solution = solve_quietly(problem, method)

@@ -12,9 +12,9 @@ from ...timeseries.errors import SolveError
 from .. import progress
 from ..collocation.collocate import Collocator
 from ..collocation.rivals import best_of, rivals_of
-from ..problem.ocp import ContinuousOcp
+from ..problem.chain import Chain
 from ..problem.solution import Solution
-from .grid import control_curves
+from .grids import constants_of, control_curve, values_of
 from .lines import Line
 from .report import conclude, statistics, trace
 from .searcher import Searcher
@@ -25,7 +25,7 @@ _SHARE = 0.5
 
 
 def solve_hybrid(
-    problem: ContinuousOcp, search: SearchSettings, collocation: Any, starts: int, began: float
+    chain: Chain, search: SearchSettings, collocation: Any, starts: int, began: float
 ) -> Solution:
     """The best of the solutions that collocation reaches, or the search's own if that is better.
 
@@ -33,7 +33,7 @@ def solve_hybrid(
     """
     limit = search.time_limit
     # The search is given half the limit, so that a share of 2 of that is the whole.
-    searcher = Searcher(problem, replace(search, time_limit=limit and limit / 2), began, _SHARE)
+    searcher = Searcher(chain, replace(search, time_limit=limit and limit / 2), began, _SHARE)
     searcher.run()
     own, polished, errors = None, list[Solution](), list[SolveError]()
     try:
@@ -64,11 +64,15 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
     taken: list[tuple[Line, np.ndarray]] = []
     for line in searcher.ranked():
         grid, point = line.grid, line.point
-        times = np.linspace(0, point[grid.end], 200)
-        widths = np.where(grid.upper > grid.lower, grid.upper - grid.lower, 1.0)
-        controls = enumerate(control_curves(grid, point))
-        rows = [control(times) / widths[k * grid.points] for k, control in controls]
-        place = np.array(rows + [np.full(len(times), v) for v in (point / widths)[grid.end :]])
+        shares = np.linspace(0, 1, 200)
+        widths = np.where(grid.upper > grid.lower, grid.upper - grid.lower, np.inf)
+        for u in grid.controls:  # the first value may be given
+            widths[u.values] = np.ptp([values_of(u, grid.lower), values_of(u, grid.upper)]) or 1.0
+        rows = [
+            control_curve(u, point)(shares * point[u.end]) / widths[u.values] for u in grid.controls
+        ]
+        constants = np.concatenate([constants_of(phase, point / widths) for phase in grid.phases])
+        place = np.array(rows + [np.full(len(shares), value) for value in constants])
         if len(taken) < count and all(
             line.origin is not other.origin and np.abs(place - there).mean(axis=1).max() > 0.1
             for other, there in taken
@@ -78,10 +82,10 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
 
 
 def _polish(searcher: Searcher, collocation: Any, line: Line) -> Solution:
-    start = "a point of the search", [trace(searcher, line, share=2.0).run]
+    start = "a point of the search", [answer.run for answer in trace(searcher, line, share=2.0)]
     limit = min(max(progress.time_left(), 1e-9), collocation.time_limit or math.inf)
     settings = replace(collocation, time_limit=limit if limit < math.inf else None)
-    solution = Collocator(searcher.problem, settings, time.perf_counter()).solve(start)
+    solution = Collocator(searcher.chain, settings, time.perf_counter()).solve(start)
     if solution.verified:
         searcher.note(solution.objective)
     elif solution.status == "interrupted":
@@ -106,7 +110,7 @@ def _combine(
     tolerance: float,
     began: float,
 ) -> Solution:
-    sign = searcher.problem.sign
+    sign = searcher.chain.sign
     best = best_of(polished or [own] if own else polished, sign)
     best = own if own and _beats(own, best, sign, tolerance) else best
     search = statistics(searcher, searcher.ranked()[0], began)

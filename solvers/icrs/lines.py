@@ -1,15 +1,19 @@
 """A line of search as Python sees it: how it begins, and what it has found."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...timeseries import curves
 from ..problem.answer import Answer
+from ..problem.chain import Chain
 from ..simulation.runs import Run
-from .grid import Grid, knots_of, values_of
-from .trials import BEST, FEASIBLE, PENALTY, STATE, TRIAL, Search
+from .compiled.adaptive import merit_of
+from .compiled.grid import Grid
+from .compiled.trials import BEST, CURRENT, FEASIBLE, PENALTY, STATE, TRIAL, Search, copy_row
+from .grids import controls_of, held_intervals, in_use
 
 
 def new_search(grid: Grid, point: np.ndarray, scales: np.ndarray) -> Search:
@@ -35,8 +39,8 @@ def new_search(grid: Grid, point: np.ndarray, scales: np.ndarray) -> Search:
 class Line:
     """A search on one grid. It carries on the multipliers of its `parent` on a coarser one."""
 
-    def __init__(self, grid: Grid, search: Search, shot: Any, parent: "Line | None") -> None:
-        self.grid, self.search, self.shot, self.state = grid, search, shot, search.state[0]
+    def __init__(self, grid: Grid, search: Search, shots: Any, parent: "Line | None") -> None:
+        self.grid, self.search, self.shots, self.state = grid, search, shots, search.state[0]
         self.origin: Line = parent.origin if parent else self
         if parent:
             ratios = search.scales / parent.search.scales
@@ -66,11 +70,21 @@ class Line:
         violation = max(0.0, *excesses) if self.violation else 0.0
         return violation > FEASIBLE, cost + PENALTY * violation
 
-    def answer(self, run: Run) -> Answer:
-        """The best point, whose trajectory is `run`, as an answer."""
-        grid, end = self.grid, run.scenario.end
-        knots = knots_of(grid, self.point)
-        edges = curves.merge(knots.ravel() * end, end)
-        gaps = np.diff(knots, prepend=0.0)[:, grid.pieces + 1 - grid.points :]
-        samples = np.linspace(0, end, grid.pieces + 1)[1:]
-        return Answer(run, edges, samples, list(values_of(grid, self.point)), list(gaps))
+    def return_to_best(self) -> None:
+        """Go on from the best point, if it is feasible."""
+        if self.violation <= FEASIBLE:
+            copy_row(self.search, BEST, CURRENT)
+            self.state.merit = merit_of(self.search, CURRENT)
+
+    def answers(self, chain: Chain, runs: Sequence[Run]) -> list[Answer]:
+        """The best point, whose trajectories are `runs`, as an answer for each phase."""
+        found = []
+        for k, (problem, run) in enumerate(zip(chain.phases, runs, strict=True)):
+            end, controls = run.scenario.end, controls_of(self.grid, k)
+            pairs = [in_use(control, self.point) for control in controls]
+            edges = curves.merge(np.concatenate([[], *(knots for knots, _ in pairs)]) * end, end)
+            samples = np.linspace(0, end, (held_intervals(problem) or self.grid.points - 1) + 1)[1:]
+            gaps = [np.diff(knots, prepend=0.0)[-len(values) :] for knots, values in pairs]
+            decisions, in_force = [values for _, values in pairs], chain.inputs_in_force(k, runs)
+            found.append(Answer(run, edges, samples, decisions, gaps, in_force=in_force))
+        return found

@@ -3,6 +3,7 @@
 import math
 import secrets
 import time
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
@@ -10,16 +11,17 @@ from typing import Any
 import numpy as np
 
 from .. import progress, threads
-from ..collocation.starts import first_guess
-from ..problem.guess import guessed_inputs
-from ..problem.ocp import ContinuousOcp
-from ..problem.scaling import Scaler
-from .adaptive import LONGEST_MOVE
-from .grid import Grid, grown, make_grid, to_point
+from ..collocation.starts import first_guesses
+from ..problem.chain import Chain
+from ..problem.scaling import ChainScaler
+from ..simulation.runs import Run
+from .compiled.adaptive import LONGEST_MOVE
+from .compiled.grid import Grid
+from .compiled.trials import CURRENT, FEASIBLE, TRIAL
+from .grids import decisions, grown, make_grid, to_point
 from .lines import Line, new_search
-from .plant import Plant
+from .plant import Plant, Shots
 from .settings import SearchSettings
-from .trials import CURRENT, FEASIBLE, TRIAL
 
 EVALUATIONS = 200_000
 # A costly model gets fewer, down to a fifth, so as to stay within this many operations.
@@ -32,6 +34,8 @@ _STAGES = ((5, 12, 0.25), (9, 3, 0.25), (17, 1, 0.5))
 _PATIENCE = 200
 # A line that has long gained less than this share of the objective has converged.
 _STALLED = 1e-6
+# Schedules cool within so many evaluations for each decision, and anneal until so often in vain.
+_COOLING, _IN_VAIN = 200, 5
 
 
 class Searcher:
@@ -41,19 +45,19 @@ class Searcher:
     """
 
     def __init__(
-        self, problem: ContinuousOcp, method: SearchSettings, began: float, share: float = 1.0
+        self, chain: Chain, method: SearchSettings, began: float, share: float = 1.0
     ) -> None:
-        self._finest = make_grid(problem, method.points, method.moving_grid)
-        self.problem, self.method, self.scaler = problem, method, Scaler(problem)
+        self._finest = make_grid(chain, method.points, method.moving_grid)
+        self.chain, self.method, self.scaler = chain, method, ChainScaler(chain)
         self.seed = secrets.randbits(32) if method.seed is None else int(method.seed)
         self.rng = np.random.default_rng(self.seed)
         progress.report("Compiling the model")
-        self.plant = Plant(problem, method)
+        self.plant = Plant(chain, method)
         self._called, self.compile_seconds = began, self.plant.compile_seconds
         with progress.deadline(self.after(progress.WORKING)):
-            self.guess, _, self.least = first_guess(problem, self.plant.stops)
+            self.guesses, _, self.least = first_guesses(chain, self.plant.stops)
         self.scales = self.least
-        self.start = self.guess.flat[0, : problem.dynamics.z.stop]
+        self.starts = self._starts(self.guesses)
         self.evaluations = self.failed = 0
         self.lines: list[Line] = []
         self.history: list[dict[str, Any]] = []
@@ -65,7 +69,7 @@ class Searcher:
     @property
     def outcome_scales(self) -> np.ndarray:
         """The scales of the search's outcomes, as they are known now."""
-        return self.plant.outcome_scales(self.scales, self.plant.stops)
+        return self.plant.outcome_scales(self.scales)
 
     def after(self, share: float) -> float | None:
         """The time at which a share of the limit is spent."""
@@ -95,22 +99,28 @@ class Searcher:
 
     def note(self, objective: float) -> None:
         """Enter a feasible point's objective in the history, if it is the best so far."""
-        sign, seconds = self.problem.sign, time.perf_counter() - self.began
+        sign, seconds = self.chain.sign, time.perf_counter() - self.began
         if not self.history or sign * objective < sign * self.history[-1]["objective"]:
             step = {"evaluations": self.evaluations, "seconds": seconds, "objective": objective}
             self.history.append(step)
 
-    def probe(self, shot: Any, grid: Grid, point: np.ndarray, stops: np.ndarray) -> bool:
-        """Integrate one point, which leaves its results in `shot`. Returns whether it could."""
-        return self.plant.probe(shot, grid, point, stops, self.rng)
+    def probe(self, shots: Shots, grid: Grid, point: np.ndarray) -> np.ndarray | None:
+        """As `Plant.probe`."""
+        return self.plant.probe(shots, grid, point, self.rng)
+
+    def _starts(self, runs: Sequence[Run]) -> list[np.ndarray]:
+        pairs = zip(self.chain.phases, runs, strict=True)
+        return [run.flat[0, : phase.dynamics.z.stop] for phase, run in pairs]
+
+    def _shots(self, stiff: bool) -> Shots:
+        return self.plant.shots(self.scales, self.starts, [stiff] * len(self.starts))
 
     def _compile(self) -> None:
         """Load or compile the search now, so that its time is known and counts apart."""
         progress.report("Compiling the search, which is slow only the first time", slow=True)
-        began, grid = time.perf_counter(), make_grid(self.problem, 2, False)
+        began, grid = time.perf_counter(), make_grid(self.chain, 2, False)
         search = new_search(grid, grid.lower, self.outcome_scales)
-        shot = self.plant.shot(self.scales, self.start, self.plant.stops, stiff=False)
-        self.plant.search(shot, grid, search, self.rng, 0)
+        self.plant.search(self._shots(stiff=False), grid, search, self.rng, 0)
         self.began = time.perf_counter()
         self.compile_seconds += self.began - began
 
@@ -118,7 +128,7 @@ class Searcher:
         """The default budget. It depends on counted work, not on the clock, so runs repeat."""
         if self.plant.fallback:
             return FALLBACK_EVALUATIONS
-        work = self._shot(self._finest, self._guess_on(self._finest))[0]
+        work = self._cheapest(self._finest, self._guess_on(self._finest))[0]
         return max(min(_WORK / work, EVALUATIONS), EVALUATIONS / 5)
 
     def _run_stages(self) -> None:
@@ -127,14 +137,17 @@ class Searcher:
         stages = [(min(points, finest), *rest) for points, *rest in _STAGES]
         stages += [(finest, 1, 0.5)] * (finest > stages[-1][0])
         for k, (points, count, share) in enumerate(stages):
-            grid = make_grid(self.problem, int(points), self.method.moving_grid)
+            grid = make_grid(self.chain, int(points), self.method.moving_grid)
             allowed = (self.budget - self.evaluations) * share / sum(s[2] for s in stages[k:])
             until = self.evaluations + allowed
-            count = int(np.clip(allowed // (200 * max(len(grid.free), 1)), 1, count))
+            count = int(np.clip(allowed // (200 * max(decisions(grid), 1)), 1, count))
             lines = self._entrants(grid, survivors, count)
             for left, line in zip(range(len(lines), 0, -1), lines, strict=True):
                 part = (until - self.evaluations) / left
-                self._follow(line, round(self.evaluations + part) - LONGEST_MOVE + 1)
+                last = round(self.evaluations + part) - LONGEST_MOVE + 1
+                if len(grid.integers):
+                    self._anneal(line, last)
+                self._follow(line, last)
             survivors = [line for line in self.ranked() if line in lines] or survivors
             if survivors and k < len(stages) - 1:
                 self._rescale(survivors[0])
@@ -152,48 +165,66 @@ class Searcher:
         return [guess] * ahead + heirs
 
     def _guess_on(self, grid: Grid) -> np.ndarray:
-        return to_point(grid, guessed_inputs(self.problem), len(self.problem.dynamics.states))
+        return to_point(grid, [guess.scenario for guess in self.guesses])
 
     def _line(
         self, grid: Grid, point: np.ndarray, parent: Line | None = None, drawn: bool = False
     ) -> Line:
         search = new_search(grid, point, self.outcome_scales)
-        line = Line(grid, search, self._shot(grid, point)[1], parent)
+        line = Line(grid, search, self._cheapest(grid, point)[1], parent)
         line.state.misses = drawn
         self.lines.append(line)
         return line
 
-    def _shot(self, grid: Grid, point: np.ndarray) -> tuple[float, Any]:
-        """The work of integrating a point, and the integrator that does less of it."""
-        plant, options = self.plant, []
-        for stiff in (False, True):
-            shot = plant.shot(self.scales, self.start, plant.stops, stiff)
-            if plant.fallback:
-                return math.inf, shot
-            reached = self.probe(shot, grid, point, plant.stops)
-            steps = int(shot.steps[0])
-            work = steps * plant.work(shot) if reached else math.inf
-            # A point that needs far more steps is likely to blow up or to switch without end.
-            most = 2000 + 20 * steps if reached else shot.most_steps
-            options.append((work, shot._replace(most_steps=most)))
-        return min(options, key=lambda option: option[0])
+    def _cheapest(self, grid: Grid, point: np.ndarray) -> tuple[float, Shots]:
+        """The work of integrating a point, and for each phase the integrator that does less."""
+        if self.plant.fallback:
+            return math.inf, self._shots(stiff=False)
+        options: list[list[tuple[float, Any]]] = [[] for _ in self.starts]
+        for shots in map(self._shots, (False, True)):
+            reached = self.probe(shots, grid, point) is not None
+            for own, model, shot in zip(options, self.plant.models, shots, strict=True):
+                steps = int(shot.steps[0])
+                work = steps * model.work(shot) if reached else math.inf
+                # A point that needs far more steps is likely to blow up or to switch without end.
+                most = 2000 + 20 * steps if reached else shot.most_steps
+                own.append((work, shot._replace(most_steps=most)))
+        works, chosen = zip(*(min(own, key=lambda pair: pair[0]) for own in options), strict=True)
+        return sum(works), Shots(chosen)
 
     def _reconsider(self, line: Line) -> None:
         """Change a line's integrator if that saves a failed point: a guess can hide stiffness."""
         for point in line.search.points[[CURRENT, TRIAL]]:
-            if not self.probe(line.shot, line.grid, point, self.plant.stops):
-                work, shot = self._shot(line.grid, point)
-                line.shot = shot if work < math.inf else line.shot
+            if self.probe(line.shots, line.grid, point) is None:
+                work, shots = self._cheapest(line.grid, point)
+                line.shots = shots if work < math.inf else line.shots
                 return
 
     def _rescale(self, line: Line) -> None:
         """Measure errors and violations as the check will: by the best trajectory so far."""
-        scenario = self.plant.scenario(line.grid, line.point, self.start[self.problem.dynamics.z])
-        run = self.problem.integrator.sketch(scenario)
-        if not run.failure:
-            answer = replace(line.answer(run), costs={"": line.objective})
-            self.scales = self.scaler.of_answer(answer, self.least)
-            self.start = run.flat[0, : len(self.start)]
+        runs = self.chain.sketch(self.plant.scenarios(line.grid, line.point, self.starts))
+        if not runs[-1].failure:
+            answers = line.answers(self.chain, runs)
+            answers[0] = replace(answers[0], costs={"": line.objective})
+            self.scales = self.scaler.of_answer(answers, self.least)
+            self.starts = self._starts(runs)
+
+    def _anneal(self, line: Line, until: int) -> None:
+        """Heat and cool a line's schedules, each time from its best point. Some time is left."""
+        until -= (until - self.evaluations) // 4 * bool(len(line.grid.free))
+        span, in_vain, level = _COOLING * decisions(line.grid), 0, math.inf
+        while self.evaluations < until and in_vain < _IN_VAIN:
+            left = until - self.evaluations
+            length = left if left < 2 * span else span
+            line.state.heated, line.state.cooling = self.evaluations, 3 * length // 4
+            self._follow(line, self.evaluations + length)
+            line.state.cooling = 0
+            if line.violation == math.inf or self.evaluations >= self.budget:
+                return
+            line.return_to_best()
+            infeasible, score = line.rank(self.outcome_scales)
+            in_vain = 0 if infeasible or score < level - 100 * _STALLED else in_vain + 1
+            level = level if infeasible else score
 
     def _follow(self, line: Line, until: int) -> None:
         """Search on a line, in bursts short enough for Ctrl-C and the clock to be noticed."""
@@ -213,7 +244,8 @@ class Searcher:
             if line.violation == math.inf and self.evaluations - first >= _PATIENCE:
                 break
             infeasible, score = line.rank(scales) if line.violation < math.inf else (True, math.inf)
-            if infeasible or score < level - _STALLED or self.method.rules:
+            warm = state.evaluations < state.heated + state.cooling
+            if infeasible or warm or score < level - _STALLED or self.method.rules:
                 gained_at, level = self.evaluations, score
             elif self.evaluations - gained_at > 1000 + 400 * len(line.grid.free):
                 break
@@ -222,7 +254,7 @@ class Searcher:
         began, failed = time.perf_counter(), line.state.failed
         try:
             with nullcontext() if self.plant.fallback else threads.shared():
-                self.plant.search(line.shot, line.grid, line.search, self.rng, until)
+                self.plant.search(line.shots, line.grid, line.search, self.rng, until)
         finally:
             done, self.evaluations = self.evaluations, int(line.state.evaluations)
             self.failed += int(line.state.failed - failed)

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from ...timeseries.errors import optional, positive, whole
-from .paper import Rules
+from .compiled.paper import Rules
 
 
 @dataclass(frozen=True)

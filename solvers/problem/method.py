@@ -117,7 +117,10 @@ def _needs(problem: ContinuousOcp) -> Iterator[tuple[Can, str]]:
     ranges["the horizon"] = horizon.lower, horizon.upper
     if unbounded := listing([name for name, pair in ranges.items() if not np.isfinite(pair).all()]):
         lack = f"needs finite bounds on every decision, and lacks them for {unbounded}."
-        yield Can.UNBOUNDED, f"{lack} Give bounds=(lower, upper) or ocp.Free(lower, upper), or"
+        remedy = "Give bounds=(lower, upper) or ocp.Free(lower, upper)"
+        if any(x.free and not x.linked and np.isinf(x.free).any() for x in dynamics.states):
+            remedy += ", for a free or periodic state as ocp.State(initial=ocp.Free(lower, upper))"
+        yield Can.UNBOUNDED, f"{lack} {remedy}, or"
     if equal := listing([f"'{each.name}'" for each in problem.constraints if each.equality]):
         yield Can.EQUALITIES, f"cannot meet the equality {equal}. Make it soft or a range, or"
     terms: list[Any] = [*problem.costs, *problem.constraints]

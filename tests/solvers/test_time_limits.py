@@ -8,7 +8,7 @@ import pytest
 import pyomo_ocp as ocp
 from pyomo_ocp.case_studies import van_der_pol
 from pyomo_ocp.solvers import progress
-from pyomo_ocp.solvers.icrs import machine
+from pyomo_ocp.solvers.icrs.compiled import machine
 from pyomo_ocp.solvers.icrs.plant import Plant
 from pyomo_ocp.solvers.simulation.stepper import Stepper
 

@@ -10,7 +10,7 @@ from scipy import linalg, optimize
 
 import pyomo_ocp as ocp
 from pyomo_ocp.case_studies import reactors
-from pyomo_ocp.solvers.icrs import machine
+from pyomo_ocp.solvers.icrs.compiled import machine
 from pyomo_ocp.solvers.sqp import planner as by_gradient
 
 DT, SAMPLES = 0.2, 10

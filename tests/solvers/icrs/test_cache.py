@@ -8,7 +8,7 @@ import sys
 import numba
 import pytest
 
-from pyomo_ocp.solvers.icrs.cache import cached
+from pyomo_ocp.solvers.icrs.compiled.cache import cached
 
 SIGNATURE = numba.float64(numba.float64)
 DAMAGE = {

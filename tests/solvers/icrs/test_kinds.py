@@ -183,7 +183,7 @@ def test_the_compiled_search_comes_within_a_hundredth(case):
 
 @pytest.mark.parametrize(("case", "integrator"), [(final_inequality, "CVODES"), (dae, "IDAS")])
 def test_a_model_that_cannot_be_compiled_falls_back(case, integrator, monkeypatch):
-    monkeypatch.setattr("pyomo_ocp.solvers.icrs.machine.MOST_OPERATIONS", 1)
+    monkeypatch.setattr("pyomo_ocp.solvers.icrs.compiled.machine.MOST_OPERATIONS", 1)
     problem, optimum = case()
     solution = ocp.solve(problem, ocp.ICRS(0, evaluations=1500, points=3))
     assert solution.verified and solution.objective == pytest.approx(optimum, rel=0.01)

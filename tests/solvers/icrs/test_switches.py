@@ -213,7 +213,7 @@ def test_a_root_of_a_truly_negative_number_fails_its_trial():
 
 @pytest.mark.parametrize("name", ["square", "gauss"])
 def test_a_model_that_cannot_be_compiled_gets_its_dose_too(name, monkeypatch):
-    monkeypatch.setattr("pyomo_ocp.solvers.icrs.machine.MOST_OPERATIONS", 1)
+    monkeypatch.setattr("pyomo_ocp.solvers.icrs.compiled.machine.MOST_OPERATIONS", 1)
     dose, area = DOSES[name]
     problem = most(process(lambda t, x, u: u, guess=1), 48, intervals=1)
     problem.dose = ocp.IntegralCost(lambda m, t: dose(m.time[t]))

@@ -1,6 +1,7 @@
 """The default search, in compilable Python: Gaussian steps whose size and shape are learnt.
 
 It lowers an augmented Lagrangian, so it can meet equalities and follow a constraint's edge.
+The schedules of integer controls change by simulated annealing, between those steps.
 """
 
 import math
@@ -8,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ...formulations.moves import within_rate
-from .grid import LEAST_GAP, Grid
-from .trials import CURRENT, FEASIBLE, TRIAL, Search, attempt, copy_row, keep_if_best, move_time
+from ....formulations.moves import within_rate
+from .grid import LEAST_GAP, Grid, input_in_force, is_knot, latest_knot, move_time
+from .schedules import change_schedules, draw_schedules, is_spare, keep_rules
+from .trials import CURRENT, FEASIBLE, TRIAL, Search, attempt, copy_row, keep_if_best
 
 # A move makes at most this many evaluations.
 LONGEST_MOVE = 3
 # Differences in the merit below this are mostly the integrator's error.
 _NOISE = 1e-7
+# How much worse a new schedule may well be, as annealing starts and as it ends.
+_HOT, _COLD = 3e-2, 1e-4
 
 
 def search_adaptively(
@@ -26,6 +30,8 @@ def search_adaptively(
     while state.evaluations < until:
         if state.merit == math.inf:
             _find_start(shot, grid, search, rng)
+        elif len(grid.integers) and (not len(grid.free) or rng.random() < 0.5):
+            _schedule_move(shot, grid, search, rng)
         elif rng.random() < 0.6:
             _local_move(shot, grid, search, rng)
         else:
@@ -41,13 +47,32 @@ def _find_start(shot: Any, grid: Grid, search: Search, rng: np.random.Generator)
     if search.state[0].misses:
         level, noise = rng.random(), rng.random() ** 2
         for j in grid.free:
-            if j >= grid.end or j % grid.points == 0:
+            if grid.owners[j] < 0 or j == grid.controls[grid.owners[j]].values:
                 level = rng.random()
-            if not grid.knots <= j < grid.end:
+            if not is_knot(grid, j):
                 share = level + noise * (rng.random() - level)
                 point[j] = grid.lower[j] + share * (grid.upper[j] - grid.lower[j])
+        draw_schedules(grid, point, rng)
     search.state[0].misses += 1
     search.state[0].merit = _judge(shot, grid, search, CURRENT)
+
+
+def _schedule_move(shot: Any, grid: Grid, search: Search, rng: np.random.Generator) -> None:
+    """Change a schedule. While the search is warm, a change for the worse may be kept."""
+    state, trial, changed = search.state[0], search.points[TRIAL], False
+    copy_row(search, CURRENT, TRIAL)
+    change_schedules(grid, trial, rng)
+    keep_rules(grid, trial)
+    for j in range(len(trial)):
+        changed = changed or trial[j] != search.points[CURRENT, j]
+    if not changed and rng.random() < 0.99:
+        return
+    merit, cooled = _judge(shot, grid, search, TRIAL), state.evaluations - state.heated
+    if cooled < state.cooling:
+        temperature = _HOT * (_COLD / _HOT) ** (cooled / state.cooling)
+        if merit < state.merit + temperature * rng.standard_exponential():
+            state.merit = merit
+    _accept(search, TRIAL, merit)
 
 
 def _local_move(shot: Any, grid: Grid, search: Search, rng: np.random.Generator) -> None:
@@ -62,6 +87,8 @@ def _local_move(shot: Any, grid: Grid, search: Search, rng: np.random.Generator)
         j = free[k]
         if k == first or not together:
             draw = rng.standard_normal() * (0.3 if large else search.steps[j])
+        if is_spare(grid, trial, j):
+            continue
         trial[j] += draw * (grid.upper[j] - grid.lower[j])
         trial[j] = min(max(trial[j], grid.lower[j]), grid.upper[j])
         changed = changed or trial[j] != search.points[CURRENT, j]
@@ -117,9 +144,9 @@ def _draw_direction(grid: Grid, search: Search, rng: np.random.Generator) -> Non
             for k in range(size):
                 search.shape[i, k] *= 0.1 / abs(step)
             step *= 0.1 / abs(step)
-        inside = grid.lower[j] < point[j] < grid.upper[j]
+        inside = grid.lower[j] < point[j] < grid.upper[j] and not is_spare(grid, point, j)
         search.direction[j] = step * (grid.upper[j] - grid.lower[j]) if inside else 0.0
-        if grid.knots <= j < grid.end and point[j] - point[j - 1] < 2 * LEAST_GAP:
+        if is_knot(grid, j) and point[j] - point[j - 1] < 2 * LEAST_GAP:
             search.direction[j] = search.direction[j - 1]
 
 
@@ -157,7 +184,7 @@ def _judge(shot: Any, grid: Grid, search: Search, row: int) -> float:
     """The merit of a row, once it is within its bounds and its rate limits."""
     _repair(grid, search.points[row])
     keep_if_best(search, row, attempt(shot, grid, search, row))
-    return _merit(search, row)
+    return merit_of(search, row)
 
 
 def _accept(search: Search, row: int, merit: float) -> None:
@@ -169,21 +196,25 @@ def _accept(search: Search, row: int, merit: float) -> None:
 def _repair(grid: Grid, point: np.ndarray) -> None:
     for j in grid.free:
         point[j] = min(max(point[j], grid.lower[j]), grid.upper[j])
-    for k in range(grid.controls):
-        knots = grid.knots + k * (grid.pieces + 1)
-        for i in range(1, grid.pieces):
-            latest = 1 - (grid.pieces - i) * LEAST_GAP
-            point[knots + i] = min(max(point[knots + i], point[knots + i - 1] + LEAST_GAP), latest)
-        before = grid.in_force[k]
-        for i in range(grid.points):
-            j, time = k * grid.points + i, move_time(grid, point, k, i)
-            if time > 0 and before == before:
-                value = within_rate(point[j], before, grid.rates[k, 0], grid.rates[k, 1], time)
+    for k in range(len(grid.controls)):
+        control = grid.controls[k]
+        for i in range(1, control.pieces):
+            j = control.knots + i
+            point[j] = min(max(point[j], point[j - 1] + LEAST_GAP), latest_knot(control, i))
+        before = input_in_force(grid, point, control)
+        limited = grid.rates[k, 0] > -math.inf or grid.rates[k, 1] < math.inf
+        for i in range(control.points if limited and not control.choices else 0):
+            j, time = control.values + i, move_time(point, control, i)
+            if before == before:
+                value = before
+                if time > 0:
+                    value = within_rate(point[j], before, grid.rates[k, 0], grid.rates[k, 1], time)
                 point[j] = min(max(value, grid.lower[j]), grid.upper[j])
             before = point[j]
 
 
-def _merit(search: Search, row: int) -> float:
+def merit_of(search: Search, row: int) -> float:
+    """The augmented Lagrangian of a row that has been evaluated."""
     penalty, merit = search.state[0].penalty, search.outcomes[row, 0]
     for k in range(1, len(search.multipliers) if merit < math.inf else 0):
         pull = search.multipliers[k] + penalty * search.outcomes[row, k]
@@ -207,5 +238,5 @@ def _update_multipliers(search: Search) -> None:
         elif violation < FEASIBLE / 20:
             state.penalty = max(0.9 * state.penalty, 1.0)
         state.last_violation = violation
-        state.merit = _merit(search, CURRENT)
+        state.merit = merit_of(search, CURRENT)
     state.last_merit = state.merit

@@ -6,21 +6,22 @@ A search reaches a model by the addresses of its functions, so its own code can 
 import inspect
 import math
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload, register_jitable
 
-from ...formulations import moves
-from ..dae import newton
-from ..dae.graphs import replay
-from . import adaptive, paper, shooting, steppers, trials
+from ....formulations import moves
+from ...dae import newton
+from ...dae.graphs import replay
+from . import adaptive, grid, paper, past, schedules, shooting, steppers, trials
 from .cache import cached
 
 # A longer function would take minutes to compile.
@@ -29,7 +30,7 @@ MOST_OPERATIONS = 200_000
 # Nothing compiled allocates, so references need no counting; that would double the time taken.
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_MODULES = (steppers, shooting, trials, paper, adaptive)
+_MODULES = (grid, past, steppers, shooting, schedules, trials, paper, adaptive)
 # What the search shares with code that is not compiled.
 _SHARED = (moves.move_cost, moves.within_rate, newton.damped_newton)
 
@@ -44,14 +45,29 @@ class CompileError(Exception):
     """A function cannot become machine code."""
 
 
-def run_compiled(function: Callable, shot: Any, grid: Any, search: Any, *more: Any) -> None:
+class Packed:
+    """The shots of all phases, each at a place in memory.
+
+    A tuple of them would need machine code of its own for each number of phases.
+    """
+
+    def __init__(self, shots: Sequence[shooting.Shot]) -> None:
+        self.shots = tuple(shots)  # their arrays must outlive the copies that point to them
+        if Packed not in _linked:
+            _linked[Packed] = cached(numba.njit, _entries()[Packed], (numba.typeof(shots[0]),))
+        self._copies = [_linked[Packed](shot)[0] for shot in shots]
+        self.places = np.array([each.ctypes.data for each in self._copies], dtype=np.intp)
+
+
+def run_compiled(function: Callable, packed: Packed, grid: Any, search: Any, *more: Any) -> None:
     """Call one of the two searches as machine code: from the disk, or compiled at first use."""
     entries = _entries()
     if shooting.shoot not in _linked:
-        kinds = numba.typeof(shot), numba.typeof(grid), types.float64[::1], types.float64[::1]
+        place = types.CPointer(numba.typeof(packed.shots[0]))
+        kinds = place, numba.typeof(grid), types.float64[::1], types.float64[::1]
         _linked[shooting.shoot] = cached(numba.cfunc, entries[shooting.shoot], types.intp(*kinds))
     # Called by its address, the integrator is not optimised anew within each of its callers.
-    arguments = (_linked[shooting.shoot].address, shot), grid, search, *more
+    arguments = (_linked[shooting.shoot].address, packed.places), grid, search, *more
     if function not in _linked:
         kinds = tuple(map(numba.typeof, arguments))
         _linked[function] = cached(numba.njit, entries[function], kinds, nogil=True)
@@ -68,8 +84,13 @@ def _entries() -> dict[Callable, Callable]:
     sources = b"".join(path.read_bytes() for path in paths)
     version = 1 + zlib.crc32(sources)
 
-    def shoot(shot: Any, grid: Any, point: Any, outcome: Any) -> int:
-        return version if shooting.shoot(shot, grid, point, outcome) else 0
+    def pack(shot: Any) -> tuple:
+        room = np.empty(_size(shot) // 8 + 1, np.int64)
+        _store(shot, room)
+        return room, version
+
+    def shoot(place: Any, grid: Any, point: Any, outcome: Any) -> int:
+        return version if _shoot_at(place, grid, point, outcome) else 0
 
     def adaptively(shot: Any, grid: Any, search: Any, rng: Any, until: int) -> int:
         adaptive.search_adaptively(shot, grid, search, rng, until)
@@ -80,6 +101,7 @@ def _entries() -> dict[Callable, Callable]:
         return version
 
     return {
+        Packed: pack,
         shooting.shoot: shoot,
         adaptive.search_adaptively: adaptively,
         paper.search_as_published: as_published,
@@ -193,10 +215,43 @@ def _call(_: Any, address: Any, t: Any, y: Any, arguments: Any, out: Any) -> tup
 @intrinsic
 def _shoot(_: Any, address: Any, shot: Any, grid: Any, point: Any, outcome: Any) -> tuple:
     def emit(context: Any, builder: Any, signature: Any, given: tuple) -> Any:
-        kind = ir.FunctionType(given[0].type, [argument.type for argument in given[1:]])
-        return builder.call(builder.inttoptr(given[0], kind.as_pointer()), given[1:])
+        arguments = [builder.inttoptr(given[1], ir.IntType(8).as_pointer()), *given[2:]]
+        kind = ir.FunctionType(given[0].type, [argument.type for argument in arguments])
+        return builder.call(builder.inttoptr(given[0], kind.as_pointer()), arguments)
 
-    return types.intp(types.intp, shot, grid, point, outcome), emit
+    return types.intp(types.intp, types.intp, grid, point, outcome), emit
+
+
+@intrinsic
+def _size(_: Any, value: Any) -> tuple:
+    def emit(context: Any, builder: Any, signature: Any, given: tuple) -> Any:
+        return context.get_constant(types.intp, context.get_abi_sizeof(given[0].type))
+
+    return types.intp(value), emit
+
+
+@intrinsic
+def _store(_: Any, value: Any, room: Any) -> tuple:
+    def emit(context: Any, builder: Any, signature: Any, given: tuple) -> Any:
+        data = context.make_array(room)(context, builder, given[1]).data
+        builder.store(given[0], builder.bitcast(data, given[0].type.as_pointer()))
+        return context.get_dummy_value()
+
+    return types.void(value, room), emit
+
+
+@intrinsic
+def _load(_: Any, place: Any) -> tuple:
+    def emit(context: Any, builder: Any, signature: Any, given: tuple) -> Any:
+        kind = context.get_value_type(place.dtype)
+        return builder.load(builder.bitcast(given[0], kind.as_pointer()))
+
+    return place.dtype(place), emit
+
+
+def _shoot_at(place: Any, grid: Any, point: Any, outcome: Any) -> bool:
+    """`shooting.shoot` for the shot at a place in memory. Only compiled code can."""
+    raise NotImplementedError
 
 
 @cache
@@ -206,12 +261,16 @@ def _register() -> None:
     def call(address: Any, t: Any, y: Any, arguments: Any, out: Any) -> None:
         _call(address, t, y, arguments, out)
 
-    def integrate(shot: Any, grid: Any, point: Any, outcome: Any) -> bool:
-        return _shoot(shot[0], shot[1], grid, point, outcome) != 0
+    def integrate(shot: Any, phase: Any, grid: Any, point: Any, outcome: Any) -> bool:
+        return _shoot(shot[0], shot[1][phase], grid, point, outcome) != 0
+
+    def shoot_at(place: Any, grid: Any, point: Any, outcome: Any) -> bool:
+        return shooting.shoot(_load(place), grid, point, outcome)
 
     for shared in _SHARED:
         register_jitable(**_INNER)(shared)
     special: dict[Any, Callable] = {steppers.call: call, trials.integrate: integrate}
+    overload(_shoot_at, jit_options=_INNER, strict=False)(lambda *_: shoot_at)
     for module in _MODULES:
         for _, function in inspect.getmembers(module, inspect.isfunction):
             if function in special and function.__module__ == module.__name__:

@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from ..dae.newton import damped_newton
+from ...dae.newton import damped_newton
+from .past import TERMS, Past, recall
 
 # Dormand and Prince's pair of orders 5 and 4. Its last stage is the next step's first.
 _A = np.vstack([np.pad(RK45.A, ((0, 0), (0, 1))), RK45.B])
 _C = np.append(RK45.C, 1.0)
 _E = np.array(RK45.E)
+# What each stage adds to each power of the share of a step, between its ends.
+_DENSE = np.array(RK45.P)
 
 # Hairer and Wanner's RODAS, a stiffly accurate Rosenbrock pair of orders 4 and 3.
 _GAMMA = 0.25
@@ -33,6 +36,17 @@ _ROS_C[3, :3] = -0.1073529058151375, -9.594562251023355, -20.47028614809616
 _ROS_C[4, :4] = 7.496443313967647, -10.24680431464352, -33.99990352819905, 11.7089089320616
 _ROS_C[5, :3] = 8.083246795921522, -7.981132988064893, -31.52159432874371
 _ROS_C[5, 3:] = 16.31930543123136, -6.058818238834054
+# Between the ends it departs from their chord by s (1 - s) (a + s b). Each stage adds to a and b.
+_ROS_BOW = np.array(
+    [
+        [10.12623508344586, -0.6762803392801253],
+        [-7.487995877610167, 6.087714651680015],
+        [-34.80091861555747, 16.43084320892478],
+        [-7.992771707568823, 24.76722511418386],
+        [1.025137723295662, -6.594389125716872],
+    ]
+)
+_ROS_DENSE = _ROS_BOW @ np.array([[1.0, -1, 0, 0], [0, 1, -1, 0]])
 
 
 class System(NamedTuple):
@@ -55,11 +69,39 @@ class System(NamedTuple):
     entries: np.ndarray
     matrix: np.ndarray
     pivots: np.ndarray
+    past: Past
 
 
 def call(address: int, t: float, y: np.ndarray, arguments: np.ndarray, out: np.ndarray) -> None:
     """Call a function of the model. Only compiled code can."""
     raise NotImplementedError
+
+
+def evaluate(system: System, address: int, t: float, y: np.ndarray, out: np.ndarray) -> None:
+    """Call a function of the model, under the delayed states of that time."""
+    if len(system.past.lags):
+        recall(system.past, system.arguments, t, t)
+    call(address, t, y, system.arguments, out)
+
+
+def remember(system: System, t: float, h: float, stiff: bool) -> bool:
+    """Keep the step in hand for the delayed states to read. Returns whether there was room."""
+    past = system.past
+    count = past.marks[len(past.lags)]
+    if count == len(past.steps):
+        return False
+    past.marks[len(past.lags)] += 1
+    past.steps[count, 0], past.steps[count, 1] = t, h
+    for k in range(len(past.lags)):
+        i = past.sources[k]
+        past.steps[count, 2 + TERMS * k] = system.y[i]
+        for power in range(1, TERMS):
+            total = system.new[i] - system.y[i] if stiff and power == 1 else 0.0
+            for j in range(5 if stiff else 7):
+                weight = _ROS_DENSE[j, power - 1] if stiff else h * _DENSE[j, power - 1]
+                total += weight * system.stages[j, i]
+            past.steps[count, 2 + TERMS * k + power] = total
+    return True
 
 
 def explicit_step(system: System, t: float, h: float) -> float:
@@ -74,7 +116,7 @@ def explicit_step(system: System, t: float, h: float) -> float:
             for j in range(stage):
                 slope += _A[stage, j] * k[j, i]
             new[i] = y[i] + h * slope
-        call(system.rates, t + _C[stage] * h, new, system.arguments, k[stage])
+        evaluate(system, system.rates, t + _C[stage] * h, new, k[stage])
     total = 0.0
     for i in range(len(y)):
         error = 0.0
@@ -97,7 +139,7 @@ def stiff_step(system: System, t: float, h: float) -> float:
             new[i] = y[i]
             for j in range(stage):
                 new[i] += _ROS_A[stage, j] * k[j, i]
-        call(system.rates, t + _ROS_TIMES[stage] * h, new, system.arguments, k[stage])
+        evaluate(system, system.rates, t + _ROS_TIMES[stage] * h, new, k[stage])
         for i in range(size):
             k[stage, i] -= h * _ROS_DRIFT[stage] * system.matrix[i, size]
             if not system.algebraic[i]:
@@ -128,7 +170,7 @@ def _factor_algebra(given: tuple[System, float], y: np.ndarray) -> None:
 
 def _correction(given: tuple[System, float], at: np.ndarray, step: np.ndarray) -> float:
     system, t = given
-    call(system.rates, t, at, system.arguments, step)
+    evaluate(system, system.rates, t, at, step)
     for i in range(len(step)):
         if not system.algebraic[i]:
             step[i] = 0.0
@@ -141,7 +183,7 @@ def _correction(given: tuple[System, float], at: np.ndarray, step: np.ndarray) -
 
 def _linearise(system: System, t: float) -> None:
     """Fill the matrix with minus the Jacobian."""
-    call(system.jacobian, t, system.y, system.arguments, system.entries)
+    evaluate(system, system.jacobian, t, system.y, system.entries)
     for i in range(len(system.y)):
         for j in range(len(system.y) + 1):
             system.matrix[i, j] = 0.0

@@ -5,22 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formulations.moves import move_cost, within_rate
-from .grid import Grid
+from ....formulations.moves import move_cost, within_rate
+from .grid import Grid, input_in_force, move_time, record
+from .schedules import keep_rules
 
 # A point counts as feasible below this relative violation, well under what the check allows.
 FEASIBLE = 2e-4
 # Among feasible points, a violation counts this many times as much as the relative objective.
 PENALTY = 100.0
+# A switch costs this share of the objective, so that one without any effect is dropped.
+_SWITCH = 1e-6
 
-STATE = np.dtype(
-    (
-        np.record,
-        [("evaluations", np.int64), ("failed", np.int64), ("misses", np.int64)]
-        + [("done", np.int64), ("due", np.int64)]
-        + [(name, float) for name in ("merit", "violation", "score", "sigma", "curvature")]
-        + [(name, float) for name in ("penalty", "last_merit", "last_violation")],
-    )
+# Schedules are annealed for `cooling` evaluations from the count `heated`.
+STATE = record(
+    "evaluations failed misses done due heated cooling",
+    "merit violation score sigma curvature penalty last_merit last_violation",
 )
 
 
@@ -28,7 +27,7 @@ class Search(NamedTuple):
     """One line of search, with all that it has learnt.
 
     `points` and `outcomes` have a row each for the current point, the best and three trials.
-    An outcome is the objective, the constraints' excesses and last the rate limits' excess,
+    An outcome is the objective, the constraints' excesses and last that of the rates and rules,
     each divided by its entry in `scales`; the objective's has the sign that makes it a minimum.
     """
 
@@ -46,18 +45,19 @@ class Search(NamedTuple):
 CURRENT, BEST, TRIAL = 0, 1, 2
 
 
-def integrate(shot: Any, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> bool:
-    """In compiled code, `shooting.shoot`. Otherwise `shot` is a function that does the same."""
-    return shot(grid, point, outcome)
+def integrate(shot: Any, phase: int, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> bool:
+    """In compiled code, `shooting.shoot`. Otherwise `shot` has functions that do the same."""
+    return shot[phase](grid, point, outcome)
 
 
 def attempt(shot: Any, grid: Grid, search: Search, row: int) -> float:
     """Evaluate one row of the search. Returns its largest violation, infinite on failure."""
     point, outcome, state = search.points[row], search.outcomes[row], search.state[0]
     state.evaluations += 1
-    violation = 0.0
-    reached = integrate(shot, grid, point, outcome)
-    _add_moves(grid, point, outcome)
+    violation, broken, reached = 0.0, keep_rules(grid, point), True
+    for phase in range(len(grid.phases)):
+        reached = reached and integrate(shot, phase, grid, point, outcome)
+    outcome[len(outcome) - 1] = broken + _add_moves(grid, point, outcome, search.scales[0])
     for k in range(len(outcome)):
         outcome[k] /= search.scales[k]
         if not outcome[k] < math.inf:
@@ -88,25 +88,20 @@ def copy_row(search: Search, source: int, target: int) -> None:
         search.outcomes[target, k] = search.outcomes[source, k]
 
 
-def move_time(grid: Grid, point: np.ndarray, control: int, i: int) -> float:
-    """The time that a control has to reach its value i."""
-    if grid.points == grid.pieces:
-        return point[grid.end] / grid.pieces
-    knot = grid.knots + control * grid.points + i
-    return (point[knot] - point[knot - 1]) * point[grid.end] if i else 0.0
-
-
-def _add_moves(grid: Grid, point: np.ndarray, outcome: np.ndarray) -> None:
-    """Add the moves' cost, and the most that a move exceeds its limit by, relative to that."""
+def _add_moves(grid: Grid, point: np.ndarray, outcome: np.ndarray, scale: float) -> float:
+    """Add the moves' cost. Returns the most that a move exceeds its limit by, relative to that."""
     excess = 0.0
-    for k in range(grid.controls):
-        before = grid.in_force[k]
-        for i in range(grid.points):
-            value, time = point[k * grid.points + i], move_time(grid, point, k, i)
+    for k in range(len(grid.controls)):
+        control = grid.controls[k]
+        before = input_in_force(grid, point, control)
+        for i in range(control.points):
+            value, time = point[control.values + i], move_time(point, control, i)
             if abs(value - before) > 0:
-                outcome[0] += move_cost(grid.weights[k], before, value)
+                outcome[0] += move_cost(control.weight, before, value)
+                if control.choices:
+                    outcome[0] += _SWITCH * scale
                 allowed = within_rate(value, before, grid.rates[k, 0], grid.rates[k, 1], time)
                 over = abs(value - allowed) - 1e-14 * abs(value)
                 excess = max(excess, over / abs(value - before))
             before = value
-    outcome[len(outcome) - 1] = excess
+    return excess

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .grid import LEAST_GAP, Grid
+from .grid import LEAST_GAP, Grid, is_knot
 from .trials import BEST, CURRENT, TRIAL, Search, attempt, copy_row
 
 # The source's stopping rule is lost from our copy, so these three are our own.
@@ -62,7 +62,7 @@ def _draw(grid: Grid, search: Search, rng: np.random.Generator, rules: Rules, ne
     current, trial = search.points[CURRENT], search.points[TRIAL]
     for j in grid.free:
         lower, upper = grid.lower[j], grid.upper[j]
-        if grid.knots <= j < grid.end:
+        if is_knot(grid, j):
             lower = current[j] - rules.beta * max(current[j] - current[j - 1] - LEAST_GAP, 0.0) / 2
             upper = current[j] + rules.beta * max(current[j + 1] - current[j] - LEAST_GAP, 0.0) / 2
         if not near:

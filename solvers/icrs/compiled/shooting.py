@@ -1,13 +1,14 @@
-"""One integration over the horizon for one point of the search, in compilable Python."""
+"""One integration over one phase for one point of the search, in compilable Python."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...timeseries.curves import COINCIDENT
+from ....timeseries.curves import COINCIDENT
 from .grid import Grid
-from .steppers import System, call, explicit_step, make_consistent, stiff_step
+from .past import forget, next_arrival, recall
+from .steppers import System, call, evaluate, explicit_step, make_consistent, remember, stiff_step
 
 # A switch is located to this share of the horizon.
 _NEAR = 2 * COINCIDENT
@@ -18,13 +19,22 @@ _BURST, _MOST_SWITCHES = 100, 2000
 class Shot(NamedTuple):
     """What one integration needs. It restarts at each stop, corner of an input and switch.
 
-    The system's arguments are time, value and slope of the current piece of each control,
-    delayed ones included, then a row of `tables`, then `modes` and the errors of `StepWatch`, then
-    the horizon, the parameters and initial states. `watch` gives the costs, then the excess of each
-    path constraint, then that of each other constraint. `events` takes the `ends` of a step, and
-    gives `StepWatch.verdict` and then the modes at its end.
+    The system's arguments are time, value and slope of the current piece of each control, delayed
+    ones included, then a row of `tables`, then those of the `Past`, then `modes` and the errors of
+    `StepWatch`, then the horizon, the parameters and initial states. `watch` gives the costs, then
+    the excess of each path constraint, then that of each other constraint, then what later phases
+    take over. `events` takes the `ends` of a step, and gives `StepWatch.verdict` and then the modes
+    at its end.
     """
 
+    phase: int
+    slots: np.ndarray  # where each other constraint's excess is summed in an outcome
+    cells: int  # where the path constraints' excesses begin in it
+    targets: np.ndarray  # for each value taken over: the phase, and its entry after the duration
+    clock: int  # the entry after the duration that holds a free start, or zero
+    times: np.ndarray  # of the terms at points, rising, and last infinity
+    timing: np.ndarray  # for each result of `watch`, the number of its time, or -1
+    hair: float  # a jump this share of the time after a point counts as before it
     system: System
     watch: int
     events: int  # zero if there is nothing to look out for
@@ -36,6 +46,7 @@ class Shot(NamedTuple):
     stiff: bool
     dae: bool
     most_steps: int
+    longest: float  # the longest step that the delayed states allow
     start: np.ndarray  # y, apart from the states
     states: int
     paths: int
@@ -54,52 +65,81 @@ class Shot(NamedTuple):
 
 
 def shoot(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> bool:
-    """Fill `outcome` with the cost, the other excesses, and each path excess up to each stop.
+    """Add to `outcome` the cost and the other excesses, and set each path excess up to each stop.
 
     Returns whether the integration reached the end.
     """
-    y, end = shot.system.y, point[grid.end]
+    y, end = shot.system.y, point[grid.phases[shot.phase].end]
+    start = point[grid.phases[shot.phase].end + shot.clock] if shot.clock else 0.0
     _reset(shot, grid, point, outcome)
-    costs, others = len(shot.costs), shot.watched.shape[1] - len(shot.costs) - shot.paths
-    t, h, stop, piece, ahead = 0.0, end / 50, 0, 0, 0.0
+    t, h, stop, piece, passed, ahead = 0.0, end / 50, 0, 0, 0, 0.0
     while stop < len(shot.stops):
-        after = t + COINCIDENT * end
-        while shot.edges[piece] <= after:
+        due = shot.times[passed] - start <= t + COINCIDENT * end
+        after = t + (min(shot.hair * (start + end), (end - t) / 2) if due else COINCIDENT * end)
+        while shot.edges[piece] - start <= after:
             piece += 1
         for j in range(shot.tables.shape[1]):
             shot.system.arguments[3 * len(shot.sources) + j] = shot.tables[piece, j]
-        until = min(shot.stops[stop] * end, shot.edges[piece], _controls(shot, grid, point, after))
-        if until > after:
-            t, h = _cross(shot, t, until, h, end, outcome, 1 + others + stop * shot.paths)
+        shot.system.arguments[3 * len(shot.sources)] -= start
+        until = min(shot.stops[stop] * end, _controls(shot, grid, point, after))
+        until = min(until, shot.edges[piece] - start, shot.times[passed] - start)
+        if due:
+            if not _begin(shot, t):
+                return False
+            evaluate(shot.system, shot.watch, t, y, shot.watched[0])
+            _count(shot, passed, outcome)
+            passed += 1
+        elif until > after:
+            t, h = _cross(shot, t, until, h, end, outcome, shot.cells + stop * shot.paths)
             ahead = max(ahead - _MOST_SWITCHES * (t - after) / end, 0.0) + _state_switched(shot)
             if not h > 0 or ahead > _BURST:
                 return False
         if shot.stops[stop] * end <= t + COINCIDENT * end:
-            last = stop == len(shot.stops) - 1
-            if last or shot.sampled[stop]:
-                call(shot.watch, t, y, shot.system.arguments, shot.watched[0])
-                for k in range(costs):
-                    if last or shot.summed[k]:
+            if stop < len(shot.stops) - 1 and shot.sampled[stop]:
+                evaluate(shot.system, shot.watch, t, y, shot.watched[0])
+                for k in range(len(shot.costs)):
+                    if shot.summed[k]:
                         shot.costs[k] += shot.watched[0, k]
             for i in range(len(y)):
                 shot.record[stop, i] = y[i]
             stop += 1
-    outcome[0] = 0.0
-    for k in range(costs):
-        outcome[0] += shot.costs[k]
-    for k in range(others):
-        outcome[1 + k] = shot.watched[0, costs + shot.paths + k]
+    evaluate(shot.system, shot.watch, t, y, shot.watched[0])
+    _finish(shot, grid, point, outcome, passed)
     return True
 
 
+def _count(shot: Shot, time: int, outcome: np.ndarray) -> None:
+    """Count what was last watched of the terms that belong to one of the times."""
+    for k in range(len(shot.costs)):
+        if shot.timing[k] == time:
+            shot.costs[k] += shot.watched[0, k]
+    for k in range(len(shot.slots)):
+        j = len(shot.costs) + shot.paths + k
+        if shot.timing[j] == time:
+            outcome[shot.slots[k]] += shot.watched[0, j]
+
+
+def _finish(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray, passed: int) -> None:
+    """Count the terms at the end, with the points that were not `passed`, and hand over."""
+    _count(shot, -1, outcome)
+    for time in range(passed, len(shot.times) - 1):
+        _count(shot, time, outcome)
+    for k in range(len(shot.costs)):
+        outcome[0] += shot.costs[k]
+    first = shot.watched.shape[1] - len(shot.targets)
+    for k in range(len(shot.targets)):
+        point[grid.phases[shot.targets[k, 0]].end + shot.targets[k, 1]] = shot.watched[0, first + k]
+
+
 def _reset(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> None:
-    system = shot.system
-    for k in range(1, len(point) - grid.end + 1):
-        system.arguments[len(system.arguments) - k] = point[len(point) - k]
+    system, phase = shot.system, grid.phases[shot.phase]
+    for k in range(1, phase.stop - phase.end + 1):
+        system.arguments[len(system.arguments) - k] = point[phase.stop - k]
     for i in range(len(system.y)):
-        system.y[i] = point[len(point) - shot.states + i] if i < shot.states else shot.start[i]
-    for k in range(len(outcome)):
-        outcome[k] = -math.inf
+        system.y[i] = point[phase.stop - shot.states + i] if i < shot.states else shot.start[i]
+    forget(system.past, system.y, system.arguments)
+    for k in range(0 if shot.phase else len(outcome)):
+        outcome[k] = 0.0 if k < shot.cells else -math.inf
     for k in range(len(shot.costs)):
         shot.costs[k] = 0.0
     for k in range(len(shot.pieces)):
@@ -109,23 +149,26 @@ def _reset(shot: Shot, grid: Grid, point: np.ndarray, outcome: np.ndarray) -> No
 
 def _controls(shot: Shot, grid: Grid, point: np.ndarray, after: float) -> float:
     """Give the system each control's piece at the time `after`. Returns the next corner."""
-    end, corner = point[grid.end], math.inf
+    phase, corner = grid.phases[shot.phase], next_arrival(shot.system.past, after)
+    end = point[phase.end]
     for k in range(len(shot.sources)):
-        knots, lag = grid.knots + shot.sources[k] * (grid.pieces + 1), shot.lags[k]
+        control, lag = grid.controls[phase.controls + shot.sources[k]], shot.lags[k]
         if after < lag:
             for j in range(3):
                 shot.system.arguments[3 * k + j] = 0.0
             corner = min(corner, lag)
             continue
-        knot = knots + shot.pieces[k]
-        while knot < knots + grid.pieces - 1 and point[knot + 1] * end + lag <= after:
+        knot, last = control.knots + shot.pieces[k], control.knots + control.pieces - 1
+        while knot < last and point[knot + 1] * end + lag <= after:
             knot += 1
-        shot.pieces[k] = knot - knots
-        value = shot.sources[k] * grid.points + shot.pieces[k]
-        rise = point[value + 1] - point[value] if grid.points > grid.pieces else 0.0
+        shot.pieces[k] = knot - control.knots
+        value = control.values + shot.pieces[k]
+        rise = point[value + 1] - point[value] if control.points > control.pieces else 0.0
         shot.system.arguments[3 * k] = point[knot] * end + lag
         shot.system.arguments[3 * k + 1] = point[value]
         shot.system.arguments[3 * k + 2] = rise / ((point[knot + 1] - point[knot]) * end)
+        while control.choices and knot < last and point[value + 1] == point[value]:
+            knot, value = knot + 1, value + 1  # it does not switch there
         corner = min(corner, point[knot + 1] * end + lag)
     return corner
 
@@ -138,7 +181,7 @@ def _cross(
     if not _begin(shot, t):
         return t, 0.0
     # It takes three points to see a peak.
-    longest = min(end / 16, 0.500001 * (until - t)) if shot.paths else end / 16
+    longest = min(end / 16, shot.longest, 0.500001 * (until - t) if shot.paths else math.inf)
     before, aim, near, switched = 0.0, math.inf, _NEAR * end, False
     while t < until and not switched:
         shot.steps[0] += 1
@@ -169,6 +212,8 @@ def _cross(
         noted = shot.paths > 0 and not (aimed and step <= near)
         if noted and before == 0:
             _note_path(shot, t, 0.0, 0.0, outcome, at)
+        if len(system.past.lags) and not remember(system, t, step, shot.stiff):
+            return t, 0.0
         t = later
         _accept(shot)
         if noted:
@@ -201,7 +246,7 @@ def _begin(shot: Shot, t: float) -> bool:
         if shot.dae and not make_consistent(system, t):
             return False
         if not (shot.dae and len(shot.modes) and _read_modes(shot, t)):
-            call(system.rates, t, system.y, system.arguments, system.stages[0])
+            evaluate(system, system.rates, t, system.y, system.stages[0])
             return True
     return False
 
@@ -233,6 +278,7 @@ def _inspect(shot: Shot, t: float, later: float) -> tuple[float, bool]:
     for i in range(size):
         shot.ends[i], shot.ends[size + i] = system.new[i], system.y[i]
     shot.ends[2 * size] = t
+    recall(system.past, system.arguments, t, later)
     call(shot.events, later, shot.ends, system.arguments, shot.verdict)
     return shot.verdict[0], shot.verdict[1] != 0
 
@@ -242,7 +288,7 @@ def _note_path(
 ) -> None:
     """Raise each path excess to its value now, or to its peak within the last two steps."""
     seen = shot.watched
-    call(shot.watch, t, shot.system.y, shot.system.arguments, seen[0])
+    evaluate(shot.system, shot.watch, t, shot.system.y, seen[0])
     for k in range(shot.paths):
         j = len(shot.costs) + k
         peak = seen[0, j]
