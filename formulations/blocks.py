@@ -237,7 +237,10 @@ class PointConstraint(_Point):
 
 
 class Periodic(Block):
-    """The named states, by default all, end as they start. Initial values become decisions."""
+    """The named states, by default all, end as they start. Initial values become decisions.
+
+    A delay reads the end of the cycle in place of its history, unless it delays a disturbance.
+    """
 
     over = "final"
 
@@ -251,20 +254,25 @@ class Periodic(Block):
         return f"Periodic({', '.join(map(repr, self.states))})"
 
     def add_to(self, terms: Terms, name: str) -> None:
-        self.close(terms, name, self.free(terms, name))
+        self.close(terms, name, self.free(terms, name, closes=not terms.receding))
 
-    def free(self, terms: Terms, name: str) -> list[str]:
-        """Make the initial values decisions, unless a plant or a phase gives them. Returns them."""
+    def free(self, terms: Terms, name: str, closes: bool = False) -> list[str]:
+        """Make the initial values decisions, unless a plant or a phase gives them. Returns them.
+
+        Delays can go round only if the cycle `closes` within these terms.
+        """
         structure = terms.structure
         known = [state.name for state in structure.with_role("state")]
         kind = f"state for '{name}'"
         chosen = names.several(self.states or known, known, kind, structure.aliases)
-        for delay in structure.with_role("delay"):
-            if structure.variables[delay.source].role != "disturbance":
+        for delay in [*terms.delayed_controls, *terms.delayed_states]:
+            if not closes or len(chosen) < len(known) or terms.integers:
                 raise ModelError(
-                    f"'{name}' cannot make the history of the delay '{delay.name}' periodic. "
-                    "Model the delay as a chain of states, or optimise over several periods."
+                    f"'{name}' can make the history of the delay '{delay.name}' periodic only in "
+                    "one phase that is solved once, with all states periodic and no integer "
+                    "control. Model the delay as a chain of states, or optimise several periods."
                 )
+            structure.variables[delay.name] = replace(delay, value=0.0, cyclic=True)
         for state in (structure.variables[each] for each in chosen):
             if not (terms.receding or state.free):
                 structure.starts = []  # an adopted model's initial conditions

@@ -78,7 +78,8 @@ def first_mesh(method: Direct, problem: Formulation) -> Mesh:
     controls = method.controls or ("constant" if intervals or method.elements else "linear")
     count = method.elements or elements * -(-START_ELEMENTS // elements)
     cuts = np.linspace(0, 1, count + 1)
-    mesh = Mesh(cuts, knots, method.points, method.scheme, controls, lags(problem))
+    cyclic = any(delay.cyclic for delay in problem.with_role("delay"))
+    mesh = Mesh(cuts, knots, method.points, method.scheme, controls, lags(problem), cyclic=cyclic)
     if method.elements:
         return _with_points(mesh, problem)
     mesh = with_corners(mesh, problem)
@@ -101,6 +102,7 @@ def with_corners(mesh: Mesh, problem: Formulation) -> Mesh:
         # A delayed control has to act that much earlier.
         leads = np.append(0.0, mesh.lags)[:, None]
         corners, jumps = (corners - leads).ravel(), (jumps - leads).ravel()
+        corners, jumps = (corners % 1, jumps % 1) if mesh.cyclic else (corners, jumps)
         apart = curves.distance(kept, corners)
         kept = kept[(apart <= curves.COINCIDENT) | (apart > _NEAR) | np.isin(kept, (0, 1))]
     corners = curves.merge(corners, 1.0)
@@ -146,7 +148,7 @@ def _returns(problem: Formulation) -> tuple[np.ndarray, np.ndarray]:
 
     The end of a history comes back ever smoother, and so does the horizon's in the costates.
     """
-    delays, end = problem.delayed_states, problem.horizon.guess
+    delays, end = [d for d in problem.delayed_states if not d.cyclic], problem.horizon.guess
     times = np.outer([1, 2], [delay.delay for delay in delays]).ravel()
     jumps = [delay.delay for delay in delays if delay.value is not None]
     return np.append(times, end - times), np.array(jumps)

@@ -19,6 +19,7 @@ class Mesh:
     """Elements between `cuts`. Control intervals end at `fixed_knots`, or else at every cut.
 
     Where a control or a state acts after one of the `lags`, the knots arrive at edges too.
+    In a `cyclic` mesh, what would arrive after the end does so after the start.
     Samples end at `sample_times`, or else with the control intervals. A controller moves every
     `step`, which need not be the length of those samples.
     Linear controls are continuous, except at the knots among the `breaks`: there each side has its
@@ -39,6 +40,7 @@ class Mesh:
     step: float | None = None
     breaks: np.ndarray = field(default_factory=lambda: np.empty(0))
     switches: np.ndarray = field(default_factory=lambda: np.empty(0))
+    cyclic: bool = False
 
     @cached_property
     def edges(self) -> np.ndarray:
@@ -53,7 +55,7 @@ class Mesh:
     def _arrivals(self, lag: float) -> np.ndarray:
         """When the moves of a delayed control arrive, those of a controller's past steps too."""
         if not self.step:
-            return self.knots + lag
+            return (self.knots + lag) % 1 if self.cyclic else self.knots + lag
         if self.even:
             return np.arange(lag % self.step, 1, self.step)
         past = np.arange(lag % self.step, lag, self.step)
@@ -175,8 +177,8 @@ class Mesh:
         Where that is before the start, it gives the first value if that is `held`, else zero.
         """
         count, widths = len(self.nodes), np.diff(self.edges)
-        started = np.repeat(self.edges[:-1] + self.edges[1:] > 2 * lag, count)
-        times = (self.times.ravel() - lag) * started
+        times, _, started = self._before(lag)
+        times = times * started
         # An algebraic may jump at an edge, so each end of an element reads its own side.
         inwards = np.minimum(2 * _SLIVER, widths / 2)[:, None] * (1 - 2 * self.nodes)
         element = np.searchsorted(self.edges[1:-1], times + inwards.ravel() * started)
@@ -192,10 +194,16 @@ class Mesh:
 
     def _within(self, lag: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`lag` before each node: the control interval, the share of it, and if time has begun."""
-        interval = np.repeat(curves.locate(self.knots, self.edges - lag), len(self.nodes))
-        within = (self.times.ravel() - lag - self.knots[interval]) / np.diff(self.knots)[interval]
-        started = np.repeat(self.edges[:-1] + self.edges[1:] > 2 * lag, len(self.nodes))
+        times, middles, started = self._before(lag)
+        interval = np.searchsorted(self.knots[1:-1], middles)
+        within = (times - self.knots[interval]) / np.diff(self.knots)[interval]
         return interval, within * started, started
+
+    def _before(self, lag: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The time `lag` before each node and before its element's middle, and if it has begun."""
+        middles = np.repeat((self.edges[:-1] + self.edges[1:]) / 2, len(self.nodes)) - lag
+        turns = np.floor(middles) if self.cyclic else 0.0
+        return self.times.ravel() - lag - turns, middles - turns, (middles > 0) | self.cyclic
 
     def _by_node(self, weights: np.ndarray, interval: np.ndarray) -> sparse.csr_array:
         """The matrix with each node's weights at its interval's decisions."""

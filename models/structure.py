@@ -47,6 +47,7 @@ class Variable:
     An integer control takes only its `values`, which rise. In a phase, what is `linked` comes from
     an earlier phase: an initial value, a parameter's value, or a control's input in force.
     A delay lasts `delay`, which is the value of the parameter named `length` if there is one.
+    The history of one that is `cyclic` is what its source does before the horizon ends.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Variable:
     values: tuple[float, ...] | None = None
     linked: bool = False
     length: str = ""
+    cyclic: bool = False
 
     @property
     def bounds_over_time(self) -> Bounds:

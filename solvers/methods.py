@@ -14,8 +14,7 @@ from .icrs.planner import SearchPlanner
 from .icrs.report import conclude
 from .icrs.searcher import Searcher
 from .icrs.settings import SearchSettings
-from .integer.scheduler import solve_integer
-from .problem.chain import Chain, as_chain
+from .problem.chain import Chain
 from .problem.method import Can, Method
 from .problem.ocp import ContinuousOcp
 from .problem.planning import Planner, Receding, StepParameters
@@ -29,11 +28,11 @@ _RECIPES = Can.PHASES | Can.POINTS | Can.INTEGERS
 
 class _ByIpopt(Direct):
     can = Can.SOLVE | Can.PHASES | Can.POINTS | _BY_GRADIENT
-    can |= Can.DELAYED_STATES | Can.FREE_LENGTHS | Can.MPC_INTEGERS
+    can |= Can.DELAYED_STATES | Can.FREE_LENGTHS | Can.CYCLIC_DELAYS
+    can |= Can.INTEGERS | Can.MPC_INTEGERS
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
         return solve_lengths(problem, lambda each: Collocator(each, self, began).solve(), began)
-    can |= Can.INTEGERS
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
         kind = IntegerPlanner if receding.problem.integers else GradientPlanner

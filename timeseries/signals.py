@@ -126,6 +126,15 @@ def delayed(source: PPoly, lag: float, history: SignalLike | None, end: float, n
     return curves.until(joined, end)
 
 
+def wrapped(source: PPoly, lag: float, end: float) -> PPoly:
+    """The curve `lag` later, in a cycle that lasts until `end`."""
+    lag %= end
+    if min(lag, end - lag) <= curves.COINCIDENT * end:
+        return curves.until(source, end)
+    parts = curves.since(source, end - lag, lag), curves.until(source, end - lag)
+    return curves.in_turn(parts, np.array([0.0, lag, end]))
+
+
 def _column(values: ArrayLike, what: str) -> np.ndarray:
     try:
         column = np.array(values, dtype=float)

@@ -12,6 +12,10 @@ from ..terms import Terms
 def require_fixed_lags(terms: Terms) -> None:
     """Refuse a delay for which the decisions choose the element that it reads."""
     for delay in terms.with_role("delay"):
+        if delay.cyclic:
+            raise ModelError(
+                f"The delay '{delay.name}' is periodic, so it cannot be discretised. Use ocp.solve."
+            )
         if delay.length and terms.structure.variables[delay.length].free:
             raise ModelError(
                 f"The length of '{delay.name}' is free, so it cannot be discretised. "

@@ -130,8 +130,9 @@ def _gains(coarse: Iterate, fine: Iterate) -> np.ndarray:
     gains = np.abs(coarse.gradient * (finer - coarse.points)).sum(axis=1)
     found = np.bincount(curves.locate(mesh.cuts, mesh.edges), gains[:, dynamics.u].sum(axis=1))
     for variable, late in zip(dynamics.delays, gains[:, dynamics.d].T, strict=True):
-        earlier = mesh.edges - variable.delay / coarse.answer.edges[-1]
-        np.add.at(found, curves.locate(mesh.cuts, earlier), late)
+        earlier = mesh.times[:, [0, -1]].mean(axis=1) - variable.delay / coarse.answer.edges[-1]
+        earlier = earlier % 1 if variable.cyclic else earlier
+        np.add.at(found, np.searchsorted(mesh.cuts[1:-1], earlier), late)
     return found
 
 

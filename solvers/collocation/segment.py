@@ -346,11 +346,8 @@ class Segment:
 
     def read(self, result: Result) -> "Iterate":
         """IPOPT's decisions as a trajectory of the process."""
-        (mesh, points, chosen), dynamics, problem = (
-            self._solved(result),
-            self.dynamics,
-            self.problem,
-        )
+        mesh, points, chosen = self._solved(result)
+        dynamics, problem = self.dynamics, self.problem
         points[..., dynamics.reduced.zero] = 0.0
         end = float(points[-1, -1, -1])
         edges, decisions = mesh.edges * end, list(chosen[self.decisions].T)

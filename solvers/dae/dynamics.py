@@ -17,7 +17,7 @@ from ...models.structure import Variable
 from ...timeseries import curves
 from ...timeseries.errors import ModelError, number
 from ...timeseries.names import listing
-from ...timeseries.signals import delayed
+from ...timeseries.signals import delayed, wrapped
 from ..functions import column
 from .reduced import Reduced
 
@@ -181,7 +181,10 @@ class Dynamics:
         found, lags = list(inputs), self.lags(constants).tolist()
         for delay, k, lag in zip(self.delays, self.sources - self.u.start, lags, strict=True):
             source = inputs[k] if k >= 0 else curves.constant(0.0, end)
-            found.append(delayed(source, lag, delay.value, end, delay.name))
+            if delay.cyclic:
+                found.append(wrapped(source, lag, end))
+            else:
+                found.append(delayed(source, lag, delay.value, end, delay.name))
         return found
 
     def with_lengths(self, constants: Mapping[str, Any]) -> "Dynamics":

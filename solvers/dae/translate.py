@@ -107,6 +107,8 @@ class Translator:
         )
         self.dynamics = replace(self.dynamics, lookups=self._own_lookups())
         self.dynamics.reduced  # noqa: B018  (refuses equations that do not pair off)
+        if self.dynamics.lengths:  # phases may have moved a parameter since it was read
+            self.dynamics = self.dynamics.with_variables(self.dynamics.variables)
 
     def __call__(self, expression: Any, name: str) -> ca.SX:
         """A Pyomo expression of one instant, which errors call `name`."""

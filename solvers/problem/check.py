@@ -325,6 +325,8 @@ def _nudged(problem: ContinuousOcp, scenario: SimulationInputs, scales: Scales) 
     signs = np.cos(2.4 * np.arange(x.stop))
     start[x] += _NUDGE * signs * np.minimum(np.abs(start[x]), scales.spreads[x])
     inputs = problem.dynamics.with_delays(inputs, scenario.end, scenario.parameters)
+    for k in problem.dynamics.recalled - problem.dynamics.u.start:
+        inputs[k] = scenario.inputs[k]  # a cycle's history is one of the decisions
     return replace(scenario, inputs=inputs, start=start)
 
 

@@ -27,6 +27,7 @@ class Can(Flag):
     MPC_DELAYED_STATES = auto()
     FREE_LENGTHS = auto()  # a free parameter as the length of a delay
     MPC_FREE_LENGTHS = auto()
+    CYCLIC_DELAYS = auto()  # whose history is the end of the cycle
     GRID = auto()  # in MPC, samples of uneven length
     PHASES = auto()  # its `solve` takes a `Chain`
     POINTS = auto()  # costs and constraints at given times
@@ -139,6 +140,8 @@ def _needs(problem: ContinuousOcp) -> Iterator[tuple[Can, str]]:
                 Can.FREE_DELAYS,
                 f"cannot solve on a free horizon where {lack} Fix the horizon, or",
             )
+    for delay in [each for each in dynamics.delays if each.cyclic][:1]:
+        yield Can.CYCLIC_DELAYS, f"cannot make the delay '{delay.name}' periodic. Instead"
     for name, delay in dynamics.lengths.items():
         if dynamics.declared[name].free:
             lack = f"cannot choose '{name}', which is the length of the delay '{delay.name}'."

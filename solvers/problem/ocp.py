@@ -170,6 +170,10 @@ class ContinuousOcp(Formulation):
         controls = self.within_bounds(controls, tables=tables)
         inputs = [*controls, *tables[: len(self.dynamics.signals)]]
         inputs = self.dynamics.with_delays(inputs, end, constants)
+        for delay in [each for each in self.dynamics.delayed_states if each.cyclic]:
+            index = self.dynamics.index  # until an answer closes the cycle, it begins at rest
+            held = curves.constant(start[index[delay.source]], end)
+            inputs[index[delay.name] - self.dynamics.u.start] = held
         return SimulationInputs(end, inputs, constants, start)
 
     def with_numbers(self, **changes: Any) -> "ContinuousOcp":

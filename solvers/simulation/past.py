@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.interpolate import PPoly
 
-from ...timeseries import curves
+from ...timeseries import curves, signals
 from ..dae.dynamics import Dynamics
 from .runs import Run, SimulationInputs
 
@@ -39,7 +39,9 @@ def with_delayed_states(dynamics: Dynamics, run: Run) -> Run:
     if not dynamics.delayed_states:
         return run
     lags = dynamics.lags(run.scenario.parameters)[dynamics.recalled - dynamics.d.start]
-    late = curves.merge((run.edges + lags[:, None]).ravel(), run.edges[-1], _GAP)
+    run = _closed(dynamics, run, lags)
+    late = run.scenario.edges((run.edges + lags[:, None]).ravel())
+    late = curves.merge(late, run.edges[-1], _GAP)
     edges = np.union1d(run.edges, late[curves.distance(late, run.edges) > _GAP * run.edges[-1]])
     points, history = run.at(edges, curves.NODES), run.scenario.points(dynamics, edges)
     for k, lag in zip(dynamics.recalled, lags, strict=True):
@@ -49,6 +51,16 @@ def with_delayed_states(dynamics: Dynamics, run: Run) -> Run:
         points[..., k] = np.where(begun[:, None], earlier, history[..., k])
     modes = run.modes and run.modes.over(curves.locate(run.edges, edges))
     return replace(run, edges=edges, points=points, modes=modes)
+
+
+def _closed(dynamics: Dynamics, run: Run, lags: np.ndarray) -> Run:
+    """The run with its own end as the history of the delayed states that are cyclic."""
+    inputs = list(run.scenario.inputs)
+    for k, origin, lag in zip(dynamics.recalled, dynamics.origins, lags, strict=True):
+        if dynamics.variables[k].cyclic:
+            source = curves.through(run.edges, curves.NODES, run.points[..., origin])
+            inputs[k - dynamics.u.start] = signals.wrapped(source, lag, run.edges[-1])
+    return replace(run, scenario=replace(run.scenario, inputs=inputs))
 
 
 def replayed(dynamics: Dynamics, run: Run) -> SimulationInputs:

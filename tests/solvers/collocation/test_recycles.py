@@ -208,6 +208,39 @@ def test_a_switch_on_a_delayed_state():
     assert solution.decisions["p"] == pytest.approx(1.0, rel=5e-3)
 
 
+def cycle(state_lag, control_lag, **more):
+    """x' = u(t - control_lag) - x - 0.5 x(t - state_lag), which is to follow a sine."""
+    m = ocp.Process()
+    m.x, m.u = ocp.State(initial=3), ocp.Control(initial=1, bounds=(-9, 9))
+    m.back, m.arrived = ocp.Delay(m.x, state_lag), ocp.Delay(m.u, control_lag)
+    m.ode(m.x, lambda m, t: m.arrived[t] - m.x[t] - 0.5 * m.back[t])
+    problem = ocp.OptimalControl(m, 2 * math.pi, **more)
+    problem.cycle = ocp.Periodic()
+    problem.cost = ocp.IntegralCost(
+        lambda m, t: (m.x[t] - pyo.sin(m.time[t])) ** 2 + 0.1 * m.u[t] ** 2
+    )
+    return problem
+
+
+@pytest.mark.parametrize(("state_lag", "control_lag"), [(1.3, 0.0), (0.0, 0.9), (7.5, 8.1)])
+def test_in_a_cycle_the_history_is_the_end(state_lag, control_lag):
+    gain = np.exp(-1j * control_lag) / (1j + 1 + 0.5 * np.exp(-1j * state_lag))
+    share, times = 0.1 / (0.1 + abs(gain) ** 2), np.linspace(0.05, 6.2, 9)
+    solution = ocp.solve(cycle(state_lag, control_lag))
+    assert solution.verified and solution.objective == pytest.approx(math.pi * share, rel=1e-4)
+    expected = (1 - share) * np.sin(times - state_lag)
+    assert solution.sample("back", times) == pytest.approx(expected, abs=2e-3)
+    expected = np.imag((1 - share) / gain * np.exp(1j * (times - control_lag)))
+    assert solution.sample("arrived", times) == pytest.approx(expected, abs=2e-2)
+
+
+def test_a_cycle_with_delays_is_refused_where_it_cannot_be_closed():
+    problem = cycle(1.3, 0.9)
+    for use in (lambda: ocp.MPC(problem, 0.5), lambda: problem.discretize(ocp.Collocation(5))):
+        with pytest.raises(ocp.ModelError, match=r"delay '(back|arrived)' .*periodic"):
+            use()
+
+
 def test_a_free_horizon_is_refused_by_name():
     with pytest.raises(ocp.ModelError, match="free horizon where 'late0' delays 'x'"):
         ocp.solve(regulator({0.5: 1.0}, ocp.Free(1, 3)))
