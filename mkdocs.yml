@@ -59,6 +59,7 @@ nav:
       - pyomo-solver.md
   - Control and estimate:
       - control.md
+      - batch-control.md
       - estimation.md
       - fitting.md
       - sindy.md

@@ -22,7 +22,8 @@ from .problem.solution import Solution
 from .sqp.integers import IntegerPlanner
 from .sqp.planner import GradientPlanner
 
-_BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID | Can.MPC_POINTS
+_BY_GRADIENT = Can.WARM_START | Can.EQUALITIES | Can.UNBOUNDED | Can.GRID
+_BY_GRADIENT |= Can.MPC_POINTS | Can.MPC_DELAYED_STATES
 _RECIPES = Can.PHASES | Can.POINTS | Can.INTEGERS
 
 

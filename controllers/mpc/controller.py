@@ -249,11 +249,8 @@ class MPC(SafeController):
         return min(t, last), min(t + self.dt * (1 + self.ramps), last)
 
     def _admit(self, t: float, inputs: np.ndarray) -> np.ndarray:
-        return (
-            self._equipment.admit(t, inputs, self._bounds, self._rates)
-            if self._equipment
-            else inputs
-        )
+        equipment = self._equipment
+        return equipment.admit(t, inputs, self._bounds, self._rates) if equipment else inputs
 
     def _note(self, t: float) -> None:
         if self._equipment:
@@ -274,7 +271,10 @@ class MPC(SafeController):
             self._follow_bounds(t)
         if self._good is None:
             warn_of_offsets(self._tuning.problem, self._tuning.gain, values)
-        self._correct_offsets(t, before)
+        state = np.array([self._known[x.name] for x in self._dynamics.states])
+        self._correct_offsets(t, state, before)
+        if past := self._preview.past:
+            past.record(t, state, *self._expected(t))
         with threads.exclusive:
             planner, step = self._set_up(t, self._known)
             last = planner.last
@@ -324,30 +324,29 @@ class MPC(SafeController):
 
         The inputs count as they were applied, and all else as the last good plan expected it.
         """
-        stamp, planned = self._stamp, self._planned
-        if not (self._budgets and t > stamp):
+        if not (self._budgets and t > self._stamp):
             return 0.0
-        expected = planned.curve() if planned else self._standstill(stamp)
+        expected, since = self._expected(stamp := self._stamp)
         start = np.where(self.ramps & ~np.isnan(before), before, self._applied)
-        since = stamp - planned.time if planned else 0.0
-        return self._budgets.use(expected, since, t - stamp, start, self._applied)
+        return self._budgets.use(expected, stamp - since, t - stamp, start, self._applied)
 
-    def _standstill(self, t: float) -> PPoly:
-        """For want of a plan, the point as it was last known."""
+    def _expected(self, t: float) -> tuple[PPoly, float]:
+        """The last good plan's points and its time; or without one, the point as known at `t`."""
+        if self._planned:
+            return self._planned.curve(), self._planned.time
         problem, values = self._tuning.problem, self._values(t, self._known)
         dynamics, parts = problem.dynamics, problem.parameters
         point = first_point(dynamics, {}, {})
         point[dynamics.x], point[dynamics.p] = values[parts.initial], values[parts.constants]
         point[dynamics.w] = self._preview.values(t, self.dt, dynamics, values[parts.signals])[0, 0]
-        return PPoly.construct_fast(point[None, None], np.array([0.0, self.dt]))
+        return PPoly.construct_fast(point[None, None], np.array([0.0, self.dt])), t
 
-    def _correct_offsets(self, t: float, before: np.ndarray) -> None:
+    def _correct_offsets(self, t: float, state: np.ndarray, before: np.ndarray) -> None:
         """From the last step's plan, if it had one. `before` are the inputs that it moved from."""
         if self._offsets and self._planned and round((t - self._planned.time) / self.dt) == 1:
             acted = self._applied
             if self.ramps and not self._linear and not np.isnan(before).any():
                 acted = (before + self._applied) / 2
-            state = np.array([self._known[x.name] for x in self._dynamics.states])
             _, receding, plan = self._planned
             self._offsets.correct(state, plan, receding.mesh, acted, self._tuning.gain)
 

@@ -1,4 +1,4 @@
-"""The signals and the delayed inputs over a horizon that starts at the time of a step."""
+"""The signals and the delays over a horizon that starts at the time of a step."""
 
 import math
 from functools import partial
@@ -16,6 +16,7 @@ from ...timeseries.bounds import bounds_at, tightest
 from ...timeseries.errors import ModelError, warn
 from ...timeseries.history import InputHistory
 from ...timeseries.signals import Signal, values_at
+from .past import Past
 
 # Where in an element a function of time is searched for doses.
 _PROBES = (np.arange(32) + 0.5) / 32
@@ -37,12 +38,14 @@ class Preview:
         self._ramp = dt * (mesh.controls == "linear")
         self._late = {d.source: problem.control_index[d.source] for d in problem.delayed_controls}
         self._memory = dt + max((delay.delay for delay in self.dynamics.delays), default=0.0)
+        self._recalled = {delay.name: k for k, delay in enumerate(self.dynamics.delayed_states)}
         self._warned = False
         self.reset()
 
     def reset(self) -> None:
-        """Forget the inputs applied so far."""
+        """Forget the inputs and the states so far."""
         self._history: InputHistory | None = None
+        self.past = Past(self.dynamics) if self.dynamics.delayed_states else None
         # For each disturbance: its signal, and the time up to which that was searched for doses.
         self._searched: dict[str, tuple[Any, float]] = {}
         self._before = [control.before_start for control in self.dynamics.controls]
@@ -69,6 +72,9 @@ class Preview:
                     self._look_for_doses(signal, t + end * self.mesh.edges, value)
             found[..., k] = value
         for k, delay in enumerate(dynamics.delays, len(signals)):
+            if self.past and delay.name in self._recalled:
+                found[..., k] = self.past.delayed(self._recalled[delay.name], t, times + self._side)
+                continue
             # What the controls to come add to a delayed input is the planner's part.
             own = partial(self._evaluate, delay.source, signals.get(delay.source, 0.0), t)
             history, at = self._history or InputHistory(t, 0.0), times + self._side

@@ -109,7 +109,9 @@ class Receding:
         given = points[..., dynamics.u.start : dynamics.w.stop].transpose(2, 0, 1)
         edges, first = mesh.edges * end, points[0, 0]
         inputs = [curves.through(edges, mesh.nodes, values) for values in given]
-        scenario = SimulationInputs(end, inputs, first[dynamics.p], first[: dynamics.z.stop])
+        scenario = SimulationInputs(
+            end, inputs, first[dynamics.p], first[: dynamics.z.stop], replayed=True
+        )
         run = Run(scenario, edges, curves.lagrange(mesh.nodes, curves.NODES) @ points)
         if (integrator := self.problem.integrator).locator:  # each side of a switch has its own
             retraced = integrator.retrace(run, integrator.sizes(run.flat, end))

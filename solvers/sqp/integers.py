@@ -50,7 +50,8 @@ class IntegerPlanner(GradientPlanner):
         self._places = self.nlp.segment.decisions[:, self._elements.columns]
         self._sizes = self.nlp.segment.scales.sizes[dynamics.u][self._elements.columns]
         free = any(parameter.free for parameter in dynamics.parameters)
-        self._mixed = free or len(self._values) < len(dynamics.controls)
+        # The search holds delayed states as in the relaxed plan, so it only makes suggestions.
+        self._mixed = free or dynamics.delayed_states or len(self._values) < len(dynamics.controls)
 
     def reset(self) -> None:
         super().reset()

@@ -205,3 +205,12 @@ def test_mistakes_are_named():
     problem.level = ocp.FinalCost(lambda m, t: (m.x[t] - 1) ** 2)
     with pytest.warns(ocp.OcpWarning, match=r"does not reach 'level'.*Lengthen the horizon"):
         ocp.MPC(problem, DT, end=2).step(0, {"x": 0})
+
+
+def test_two_batches_follow_each_other_and_each_is_judged_by_its_own_end():
+    back = effort(tank(), 1)
+    back.cycle, back.bump = ocp.Periodic(), ocp.PointConstraint(1.5, lambda m, t: m.x[t] >= 2)
+    first, then = ocp.MPC(filling(1), DT, end=1), ocp.MPC(back, DT, end=2)
+    run = ocp.closed_loop(tank(), ocp.Switch(first, lambda t, values: t >= 1, then), 2)
+    assert run.sample("x", [1, 1.5, 2]) == approx([1, 2, 1], abs=1e-6)
+    assert run.missed == {}
