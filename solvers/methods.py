@@ -14,7 +14,8 @@ from .icrs.planner import SearchPlanner
 from .icrs.report import conclude
 from .icrs.searcher import Searcher
 from .icrs.settings import SearchSettings
-from .problem.chain import Chain
+from .integer.scheduler import solve_integer
+from .problem.chain import Chain, as_chain
 from .problem.method import Can, Method
 from .problem.ocp import ContinuousOcp
 from .problem.planning import Planner, Receding, StepParameters
@@ -33,7 +34,12 @@ class _ByIpopt(Direct):
     can |= Can.INTEGERS | Can.MPC_INTEGERS
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
-        return solve_lengths(problem, lambda each: Collocator(each, self, began).solve(), began)
+        def at_one_length(each: ContinuousOcp | Chain) -> Solution:
+            if any(phase.integers for phase in as_chain(each).phases):
+                return solve_integer(each, self, began)
+            return Collocator(each, self, began).solve()
+
+        return solve_lengths(problem, at_one_length, began)
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
         kind = IntegerPlanner if receding.problem.integers else GradientPlanner
