@@ -26,7 +26,7 @@ class Sensors:
     def _picking(self, measure: Any) -> Callable:
         dynamics = self._dynamics
         if measure is None:
-            variables = dynamics.with_role("state", "algebraic")
+            variables = [*dynamics.with_role("state", "algebraic"), *dynamics.delayed_states]
             chosen = [*(variable.name for variable in variables), *dynamics.expressions]
         else:
             chosen = names.several(measure, self._plant.values(), "variable", dynamics.aliases)

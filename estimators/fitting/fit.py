@@ -91,7 +91,9 @@ def _read(dynamics: Dynamics, data: Any) -> tuple[list, list[str]]:
     """The tables under the process's own names, and the names of what they measure."""
     tables = experiments(data, [*dynamics.declared, *dynamics.expressions, *dynamics.aliases])
     tables = [table.rename(columns=dynamics.aliases) for table in tables]
-    computed = [v.name for v in dynamics.with_role("state", "algebraic")]
+    computed = [
+        v.name for v in [*dynamics.with_role("state", "algebraic"), *dynamics.delayed_states]
+    ]
     present = {name for table in tables for name in table if table[name].notna().any()}
     return tables, [name for name in [*computed, *dynamics.expressions] if name in present]
 

@@ -63,6 +63,14 @@ def test_a_length_may_differ_between_experiments():
     assert fit.values == pytest.approx({"gain": 2, "tau": 1.5}, rel=1e-6)
 
 
+def test_a_delayed_state_may_be_what_is_measured():
+    m = ocp.Process()
+    m.x, m.u, m.lag = ocp.State(initial=0), ocp.Control(initial=0), ocp.Parameter(1.0)
+    m.y = ocp.Delay(m.x, m.lag)
+    m.ode(m.x, lambda m, t: (2 * m.u[t] - m.x[t]) / 1.5)
+    assert ocp.fit(m, logged(1.73)).values["lag"] == pytest.approx(1.73, abs=1e-5)
+
+
 def echo(times, rate, lag, start):
     """x' = -rate x(t - lag), from a constant history."""
     terms = (np.maximum(times - (k - 1) * lag, 0) ** k * (-rate) ** k for k in range(25))

@@ -152,10 +152,12 @@ def test_the_plant_of_a_loop_remembers_from_sample_to_sample():
         dt = 0.3
 
         def step(self, t, values):
+            seen.append(values["back"])
             return {"feed": 1.5}
 
-    m, times = recycle(3.0), np.linspace(0, 9, 19)
+    m, times, seen = recycle(3.0), np.linspace(0, 9, 19), []
     loop = ocp.closed_loop(m, Constant(), 9.0)
+    assert seen == pytest.approx(loop.sample("back", 0.3 * np.arange(30)))
     for name in ("c", "back"):
         assert loop.sample(name, times) == pytest.approx(
             ocp.simulate(m, 9.0).sample(name, times), abs=1e-7
