@@ -4,16 +4,15 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
-from ..formulations.collocation import Direct, MeshSettings, first_mesh
+from ..formulations.collocation import Direct, MeshSettings
 from ..timeseries.errors import ModelError, positive, whole
 from .collocation.collocate import Collocator
 from .collocation.lengths import solve_lengths
 from .icrs.compiled.paper import Rules
 from .icrs.hybrid import solve_hybrid
 from .icrs.planner import SearchPlanner
-from .icrs.report import conclude
-from .icrs.searcher import Searcher
 from .icrs.settings import SearchSettings
+from .icrs.solve import solve_search
 from .integer.scheduler import solve_integer
 from .problem.chain import Chain, as_chain
 from .problem.method import Can, Method
@@ -126,7 +125,8 @@ class ICRS(SearchSettings, Method):
 
     Each control is linear between knots, which move unless `moving_grid` is false; the grid
     grows to `points` of them. The search ends after `evaluations` simulations to the relative
-    `tolerance`, or after `time_limit` seconds. The same `seed` gives the same result.
+    `tolerance`, or after `time_limit` seconds. The same `seed` gives the same result. An integer
+    control with free switching times has at most `2 * points - 1` stretches in each phase.
     """
 
     can = Can.SOLVE | Can.WARM_START | Can.EQUALITIES | Can.SEED | _RECIPES
@@ -142,9 +142,7 @@ class ICRS(SearchSettings, Method):
             vars(self).update(can=can, title="The published ICRS/DS")
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
-        searcher = Searcher(as_chain(problem), self, began)
-        searcher.run()
-        return conclude(searcher, began)
+        return solve_search(as_chain(problem), self, began)
 
     def planner(self, receding: Receding, first: StepParameters) -> Planner:
         return SearchPlanner(receding, first, self)
@@ -181,7 +179,8 @@ class Hybrid(Method):
     """A broad search by ICRS/DS, then `collocation` from up to `starts` of its best points.
 
     The search makes `evaluations` simulations. `time_limit` covers both parts. Where collocation
-    ends worse than the search, the search's own answer is returned.
+    ends worse than the search, the search's own answer is returned. With integer controls,
+    collocation keeps the search's sequences of values, and then looks for its own too.
     """
 
     seed: int | None = None
@@ -190,7 +189,7 @@ class Hybrid(Method):
     starts: int = 3
     collocation: Collocation = field(default_factory=Collocation)
     time_limit: float | None = None
-    can = Can.SOLVE | Can.EQUALITIES | Can.SEED | Can.PHASES | Can.POINTS | Can.DELAYED_STATES
+    can = Can.SOLVE | Can.EQUALITIES | Can.SEED | _RECIPES | Can.DELAYED_STATES | Can.FREE_LENGTHS
 
     def __post_init__(self) -> None:
         self._search()  # which checks the settings that it shares
@@ -199,10 +198,7 @@ class Hybrid(Method):
             raise ModelError(f"collocation is {self.collocation!r}. Give an ocp.Collocation(...).")
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:
-        chain = as_chain(problem)
-        for phase in chain.phases:
-            first_mesh(self.collocation, phase)  # refuses a faulty mesh before the search
-        return solve_hybrid(chain, self._search(), self.collocation, self.starts, began)
+        return solve_hybrid(as_chain(problem), self._search(), self.collocation, self.starts, began)
 
     def _search(self) -> SearchSettings:
         return SearchSettings(self.seed, evaluations=self.evaluations, time_limit=self.time_limit)

@@ -89,7 +89,7 @@ class _Search:
 
     def cost(self, length: float, start: Solution | None = None) -> float:
         """What is minimised, at one length. It is infinite without a verified solution."""
-        phases = tuple(_with_length(phase, self.length, length) for phase in self.chain.phases)
+        phases = tuple(with_length(phase, self.length, length) for phase in self.chain.phases)
         chain = replace(self.chain, phases=phases)
         chain = with_guesses(chain, start) if start else chain
         try:
@@ -126,7 +126,7 @@ class _Search:
         return replace(best, statistics=statistics, status=self.stopped or best.status)
 
 
-def _with_length(problem: ContinuousOcp, length: Variable, value: float) -> ContinuousOcp:
+def with_length(problem: ContinuousOcp, length: Variable, value: float) -> ContinuousOcp:
     """The problem with a free length held at a value, so that it is still shown as a decision."""
     held = replace(length, value=float(value), free=(float(value), float(value)))
     variables = [held if each is length else each for each in problem.variables]

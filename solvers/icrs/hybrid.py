@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ...formulations.collocation import first_mesh
 from ...timeseries.errors import SolveError
 from .. import progress
 from ..collocation.collocate import Collocator
+from ..collocation.lengths import with_length
 from ..collocation.rivals import best_of, rivals_of
+from ..integer.scheduler import solve_integer
+from ..integer.uses import require_grids
 from ..problem.chain import Chain
 from ..problem.solution import Solution
 from .grids import constants_of, control_curve, values_of
@@ -31,7 +35,10 @@ def solve_hybrid(
 
     The search's time limit covers both parts.
     """
-    limit = search.time_limit
+    limit, integer = search.time_limit, any(phase.integers for phase in chain.phases)
+    require_grids(chain, collocation.controls)
+    for phase in chain.phases:
+        first_mesh(collocation, phase)  # refuses a faulty mesh before the search
     # The search is given half the limit, so that a share of 2 of that is the whole.
     searcher = Searcher(chain, replace(search, time_limit=limit and limit / 2), began, _SHARE)
     searcher.run()
@@ -42,7 +49,8 @@ def solve_hybrid(
         errors.append(error)
     with progress.deadline(searcher.after(2.0)):
         try:
-            for line in _distinct(searcher, starts):
+            # Collocation's own sequences may have more switches than the search has room for.
+            for line in [*_distinct(searcher, starts), *[None] * integer]:
                 if searcher.status == "interrupted" or progress.time_left() <= 0:
                     break
                 try:
@@ -55,7 +63,8 @@ def solve_hybrid(
         except KeyboardInterrupt:
             searcher.status = "interrupted"
     if not own and not polished:
-        raise errors[min(1, len(errors) - 1)]  # collocation's, if any, says more of the cause
+        # Collocation's, if any, says more of the cause.
+        raise errors[-1 if integer else min(1, len(errors) - 1)]
     return _combine(searcher, own, polished, collocation.tolerance, began)
 
 
@@ -81,16 +90,33 @@ def _distinct(searcher: Searcher, count: int) -> Iterator[Line]:
             yield line
 
 
-def _polish(searcher: Searcher, collocation: Any, line: Line) -> Solution:
-    start = "a point of the search", [answer.run for answer in trace(searcher, line, share=2.0)]
+def _polish(searcher: Searcher, collocation: Any, line: Line | None) -> Solution:
+    """Collocation's solution from a line's best point, or with no line from its own starts."""
+    chain, start = _with_lengths(searcher, line), None
+    if line:
+        start = "a point of the search", [answer.run for answer in trace(searcher, line, share=2.0)]
     limit = min(max(progress.time_left(), 1e-9), collocation.time_limit or math.inf)
     settings = replace(collocation, time_limit=limit if limit < math.inf else None)
-    solution = Collocator(searcher.chain, settings, time.perf_counter()).solve(start)
+    if any(phase.integers for phase in chain.phases):
+        solution = solve_integer(chain, settings, time.perf_counter(), start)
+    else:
+        solution = Collocator(chain, settings, time.perf_counter()).solve(start)
     if solution.verified:
         searcher.note(solution.objective)
     elif solution.status == "interrupted":
         searcher.status = "interrupted"
     return solution
+
+
+def _with_lengths(searcher: Searcher, line: Line | None) -> Chain:
+    """The problem with the delays that a line, or else the best, has chosen. A mesh needs them."""
+    phases, line = list(searcher.chain.phases), line or next(iter(searcher.ranked()), None)
+    for k, phase in enumerate(searcher.chain.phases):
+        for length in phase.dynamics.free_lengths:
+            entry = 1 + phase.dynamics.index[length.name] - phase.dynamics.p.start
+            value = constants_of(line.grid.phases[k], line.point)[entry] if line else length.value
+            phases[k] = with_length(phases[k], length, value)
+    return replace(searcher.chain, phases=tuple(phases))
 
 
 def _beats(own: Solution, other: Solution, sign: int, tolerance: float) -> bool:
@@ -121,4 +147,11 @@ def _combine(
     others = [*optima, *(rival for each in polished for rival in each.rivals)]
     search["rivals"] = rivals_of(best, [(v, tolerance * abs(v)) for v in others], sign)
     status = "interrupted" if searcher.status == "interrupted" else best.status
-    return replace(best, method="hybrid", status=status, statistics={**best.statistics, **search})
+    known = [each.relaxed for each in polished if each.relaxed is not None]
+    relaxed = (
+        sign * min(sign * each for each in known + [best.objective] * best.verified)
+        if known
+        else None
+    )
+    report = {**best.statistics, **search}
+    return replace(best, method="hybrid", status=status, statistics=report, relaxed=relaxed)

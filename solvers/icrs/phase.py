@@ -45,9 +45,8 @@ def finite_bounds(problem: ContinuousOcp) -> list[tuple[int, int, float]]:
 def uncompilable(problem: ContinuousOcp) -> str | None:
     """Why machine code cannot follow a problem's delays, if it cannot."""
     dynamics = problem.dynamics
-    for name, delay in dynamics.lengths.items():
-        if dynamics.declared[name].free:
-            return f"the length of '{delay.name}' is a decision"
+    if dynamics.free_lengths:
+        return f"'{dynamics.free_lengths[0].name}' is a decision and the length of a delay"
     for delay in dynamics.delayed_states:
         if dynamics.index[delay.source] >= dynamics.x.stop:
             return f"'{delay.name}' delays an algebraic"

@@ -88,26 +88,35 @@ def linear(chain: Chain, costs: bool = True) -> bool:
     return True
 
 
+def refuse_rates(chain: Chain) -> None:
+    """Refuse a limit on the rate of an integer control that may switch at any time."""
+    for k, phase in enumerate(chain.phases):
+        for rate in phase.rate_limits if free_times(phase) else ():
+            if any(rate.control == control.name for control in phase.integers):
+                raise ModelError(
+                    f"'{rate.name}' limits the rate of '{rate.control}', which is an integer and "
+                    f"jumps in no time. {_give_a_grid(chain, k)}, or use ocp.MinimumDwell."
+                )
+
+
+def _give_a_grid(chain: Chain, k: int) -> str:
+    where = f" of '{chain.names[k]}'" if chain.names else ""
+    return f"Put the switches{where} on a grid, by ocp.OptimalControl(..., intervals=N)"
+
+
 def require_grids(chain: Chain, controls: str | None) -> None:
     """Refuse what has no meaning, or no method, without a grid or with that form of `controls`."""
+    refuse_rates(chain)
     for k, phase in enumerate(chain.phases):
         names = [control.name for control in phase.integers]
-        where = f" of '{chain.names[k]}'" if chain.names else ""
-        remedy = f"Put the switches{where} on a grid, by ocp.OptimalControl(..., intervals=N)"
         if names and phase.intervals and controls not in (None, "constant"):
             raise ModelError(
                 f"The integer control '{names[0]}' is constant over each of the {phase.intervals} "
                 f"intervals, so the controls cannot be {controls!r}. Leave controls= out."
             )
-        for rate in phase.rate_limits if free_times(phase) else ():
-            if rate.control in names:
-                raise ModelError(
-                    f"'{rate.name}' limits the rate of '{rate.control}', which is an integer and "
-                    f"jumps in no time. {remedy}, or use ocp.MinimumDwell."
-                )
         for delay in phase.delayed_controls if free_times(phase) else ():
             if delay.source in names:
                 raise ModelError(
                     f"'{delay.name}' delays the integer control '{delay.source}', so collocation "
-                    f"cannot free its switching times. {remedy}."
+                    f"cannot free its switching times. {_give_a_grid(chain, k)}, or use ocp.ICRS()."
                 )
