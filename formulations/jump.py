@@ -14,8 +14,8 @@ from .terms import Terms
 class Jump(Block):
     """The `state` starts this phase at `rule(m, t)`, read at the end of the phase before.
 
-    The rule's `m` is that earlier phase's process. For an indexed state it gives one expression for
-    all members, a list, or a dictionary by index.
+    The rule's `m` is that earlier phase's process. For an indexed state it takes `(m, i, t)`, or
+    gives one expression for all members, a list, or a dictionary by index.
     """
 
     state: Any

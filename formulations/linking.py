@@ -1,9 +1,10 @@
 """Reading phases: the terms of each, and what it takes over from those before it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -166,9 +167,14 @@ def _jumps(structure: Structure, before: Structure, jumps: Mapping[str, Jump]) -
     known, found = [state.name for state in structure.with_role("state")], dict[str, tuple]()
     for name, jump in jumps.items():
         what, kind = f"'{name}', which is read in the phase before,", f"state for '{name}'"
-        result = before.evaluate(jump.rule, what, final=True)
+        members = names.members(jump.state, known, kind, structure.aliases)
+        indices = [structure.variables[member].data.index() for member in members]
+        if isinstance(indices[0], tuple) and not rules.takes(jump.rule, 2):
+            each = (partial(_at_index, jump.rule, index[:-1]) for index in indices)
+            result = [before.evaluate(rule, what, final=True) for rule in each]
+        else:
+            result = before.evaluate(jump.rule, what, final=True)
         if isinstance(result, list):
-            members = names.members(jump.state, known, kind, structure.aliases)
             if len(members) != len(result):
                 raise ModelError(
                     f"'{name}' gives {len(result)} values for {len(members)} states. Give one each."
@@ -184,6 +190,10 @@ def _jumps(structure: Structure, before: Structure, jumps: Mapping[str, Jump]) -
             found[state] = name, rules.quantity(value, f"'{name}'")
             before.check_units(found[state][1], name)
     return found
+
+
+def _at_index(rule: Callable, index: tuple, m: Any, t: Any) -> Any:
+    return rule(m, *index, t)
 
 
 def _require_same_units(name: str, new: str, old: str) -> None:

@@ -86,6 +86,15 @@ def _interpolates(error: Exception) -> bool:
     return False
 
 
+def takes(rule: Callable, count: int) -> bool:
+    """Whether a rule can be called with so many arguments."""
+    try:
+        inspect.signature(rule).bind(*range(count))
+    except TypeError:
+        return False
+    return True
+
+
 def call(rule: Callable, m: Any, index: tuple, what: str) -> Any:
     """Return `rule(m, *index)`, where `index` ends with time."""
     try:

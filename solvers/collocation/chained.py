@@ -105,5 +105,6 @@ def links_of(segments: Sequence[Segment]) -> list[Link]:
         for source in sorted({each.source for each in linkages}):
             own = [each for each in linkages if each.source == source]
             names, values = [each.target for each in own], column([each.body for each in own])
+            values = segments[source].source.held(values, "final")
             links.append(Link(segments[source], after, names, "end", values, key=("link", k)))
     return links

@@ -215,12 +215,16 @@ class Segment:
         """The edge of the mesh at a time on the problem's clock."""
         return int(np.abs(self.guess_start + self.mesh.edges * self.guess_end - time).argmin())
 
+    def node_at(self, time: float) -> int:
+        """The node at such a time, after any jump."""
+        return min(self._edge_at(time) * len(self.mesh.nodes), self.mesh.times.size - 1)
+
     def weights(self, term: Cost | Constraint, mesh: Mesh) -> np.ndarray:
-        """The weight of every node in a term. A point takes the node that follows any jump."""
+        """The weight of every node in a term."""
         if term.over != "point":
             return mesh.weights_over(term.over)
         weights = np.zeros(mesh.times.shape)
-        weights.flat[min(self._edge_at(term.time) * len(mesh.nodes), weights.size - 1)] = 1
+        weights.flat[self.node_at(term.time)] = 1
         return weights
 
     def _total(self, terms: list, key: Any, rows: Any, down: bool) -> None:
@@ -233,7 +237,10 @@ class Segment:
             expressions, weight = self.problem.sign * ca.sum1(expressions), self.weight
         weights = self.weights(terms[0], self.mesh).ravel()
         nodes = np.flatnonzero(weights)
-        expressions = self.source.held(expressions, over)
+        if over == "point":
+            expressions = self.source.held_at(expressions, terms[0].time)
+        else:
+            expressions = self.source.held(expressions, over)
         expressions = expressions * (self.source.span if over == "integral" else 1)
         places = self.final[None] if over == "final" else self.flat[nodes]
         if down and (lifted := self.source.lifted(key, expressions, self._start(self.flat))):

@@ -84,6 +84,10 @@ class Transcription:
         """Expressions as the kernels read them, in terms that are `over` the path or another."""
         return expressions
 
+    def held_at(self, expressions: ca.SX, time: float) -> ca.SX:
+        """As `held`, in terms at a point of time."""
+        return self.held(expressions, "point")
+
     def kernel(self, key: Any, expressions: ca.SX) -> Kernel:
         """The kernel of `expressions`, made once for each `key`."""
         if key not in self._kernels:

@@ -46,7 +46,10 @@ class FixedAttempts(Attempts):
     def __init__(self, chain: Chain, method: Direct, began: float) -> None:
         super().__init__(chain, method, began)
         if any(map(free_times, chain.phases)):
-            self.switched = [SwitchedTranscription(p, free_times(p)) for p in chain.phases]
+            self.switched = [
+                SwitchedTranscription(p, free_times(p), own)
+                for p, own in zip(chain.phases, chain.handed_on, strict=True)
+            ]
         self._given = {
             each
             for phase in chain.phases

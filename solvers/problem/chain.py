@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import casadi as ca
 import numpy as np
 
 from ..functions import Evaluator, column
@@ -45,6 +46,14 @@ class Chain:
                     (source, entries, Evaluator(self.phases[source].dynamics.point, values))
                 )
             found.append(groups)
+        return found
+
+    @cached_property
+    def handed_on(self) -> list[list[ca.SX]]:
+        """For each phase, the expressions that later ones take over from its end."""
+        found: list[list[ca.SX]] = [[] for _ in self.phases]
+        for each in (each for phase in self.phases for each in phase.linkages):
+            found[each.source].append(each.body)
         return found
 
     def linked_values(self, k: int, runs: Sequence[Run]) -> dict[int, float]:

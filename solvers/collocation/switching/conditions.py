@@ -1,14 +1,19 @@
 """What a problem's switching functions depend on, which says how each switch may move."""
 
+import math
+from collections.abc import Sequence
+
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ....formulations.terms import Constraint, Cost
 from ....timeseries import curves
 from ...dae.dynamics import Dynamics
 from ...dae.switches import Switches
 from ...functions import Evaluator, Jacobian, column, finite
-from ...problem.ocp import ContinuousOcp, bodies
+from ...problem.answer import at_time
+from ...problem.ocp import ContinuousOcp
 from ...simulation.runs import Run
 
 
@@ -19,13 +24,13 @@ class Conditions:
     Each mask has an entry for each of them. A function may be `chosen`, through any decision;
     `inexact`, as a simulation gives it another value; or `movable`, if its switch is an unknown
     of the program. One on a fixed parameter is that too, to give the right sensitivity.
-    `final` are the switches of the final terms, which have a mode only at the end.
+    `final` are the `Instants`.
     """
 
-    def __init__(self, problem: ContinuousOcp) -> None:
+    def __init__(self, problem: ContinuousOcp, handed_on: Sequence[ca.SX] = ()) -> None:
         dynamics, self.switches = problem.dynamics, problem.integrator.switches
         switches, free = self.switches, problem.moving
-        self.clock, self.final = len(switches), final_switches(problem)
+        self.clock, self.final = len(switches), Instants(problem, handed_on)
         corners = np.concatenate([problem.point_times, *map(curves.corners, problem.tables)])
         inner = curves.merge(corners, 2 * corners.max(initial=problem.horizon.guess))[1:-1]
         self.corners = np.concatenate([[-np.inf], inner, [np.inf]])
@@ -60,10 +65,6 @@ class Conditions:
         clock = np.searchsorted(self.corners, middles) - 1.0
         return np.column_stack([run.modes.values, clock]) if run.modes else clock[:, None]
 
-    def final_modes(self, run: Run) -> np.ndarray:
-        """The modes of the final terms at the end of a run."""
-        return self.final.at_middles(run.points[-1:, -1:]).values[0]
-
     def alike(self, point: np.ndarray, modes: np.ndarray, crossing: list[int]) -> list[tuple]:
         """Group the switches that cross at a point, as x > 1 and 2 x - 2 > 0 always do together."""
         if len(crossing) < 2:
@@ -83,10 +84,36 @@ class Conditions:
         return np.concatenate([self.switches.regions(modes[:, :-1]), between], axis=-1)
 
 
-def final_switches(problem: ContinuousOcp) -> Switches:
-    """Those of the final costs and constraints."""
-    terms = bodies(problem.costs, "final"), bodies(problem.constraints, "final")
-    return Switches(problem.dynamics.point, column(terms))
+class Instants:
+    """The switches of the terms that are read at one time, which have a mode only then.
+
+    `switches` holds them by that time, which is infinite for the end. What later phases take over
+    from there, `handed_on`, counts too.
+    """
+
+    def __init__(self, problem: ContinuousOcp, handed_on: Sequence[ca.SX] = ()) -> None:
+        self.problem, read = problem, {math.inf: list(handed_on)}
+        terms: list[Cost | Constraint] = [*problem.costs, *problem.constraints]
+        for term in terms:
+            if term.over in ("final", "point"):
+                read.setdefault(math.inf if term.over == "final" else term.time, []).append(
+                    term.body
+                )
+        point = problem.dynamics.point
+        self.switches = {time: Switches(point, column(each)) for time, each in read.items()}
+        self.modes = column([each.modes for each in self.switches.values()])
+
+    def __len__(self) -> int:
+        return self.modes.numel()
+
+    def read(self, run: Run) -> np.ndarray:
+        """The modes of all in a run."""
+        found = [np.empty(0)]
+        for time, switches in self.switches.items():
+            if len(switches):
+                point = run.flat[-1] if time == math.inf else at_time(self.problem, run, time)[1]
+                found.append(switches.at_middles(point[None, None]).values[0])
+        return np.concatenate(found)
 
 
 def _uses(dynamics: Dynamics, switches: Switches, functions: ca.SX) -> np.ndarray:

@@ -22,7 +22,7 @@ class Margins(NamedTuple):
     """Shares of each switching function's size.
 
     It goes `past` its bound at its event, and elsewhere stays `inside` its region, or leaves it
-    if that is negative. The last share is for all the final terms' functions.
+    if that is negative. The last share is for the functions of all `Instants`.
     """
 
     past: np.ndarray | float = 0.0
@@ -54,8 +54,12 @@ class Regions:
             self._cross(k, past[k])
             if conditions.chosen[k]:
                 self._stay(k, past[k], inside[k])
-        if len(conditions.final):
-            self._end(schedule.final, given[-1, -1, : segment.dynamics.t + 1], inside[-1])
+        points = given.reshape(segment.mesh.times.size, -1)[:, : segment.dynamics.t + 1]
+        rest, self._rows[-1] = schedule.final, np.empty(0, dtype=int)
+        for time, switches in conditions.final.switches.items():
+            modes, rest = np.split(rest, [len(switches)])
+            if len(switches):
+                self._at_instant(time, modes, points, inside[-1])
 
     def pressed(self, result: Result, gain: float) -> np.ndarray:
         """Which functions would leave their regions, for more than a trace of the `gain`."""
@@ -123,20 +127,26 @@ class Regions:
         self._rows[k] = self._add(k, self.segment.places[held], lower[held], upper[held])
         self._elements[k] = np.nonzero(held)[0]
 
-    def _end(self, modes: np.ndarray, point: np.ndarray, inside: float) -> None:
-        """The functions of the final terms are in their regions at the end."""
-        segment, final, problem = self.segment, self.conditions.final, self.segment.problem
+    def _at_instant(
+        self, time: float, modes: np.ndarray, points: np.ndarray, inside: float
+    ) -> None:
+        """The functions that are read at one of the `Instants` are in their regions then."""
+        segment, problem, last = self.segment, self.segment.problem, time == np.inf
+        final, node = self.conditions.final.switches[time], -1 if last else segment.node_at(time)
+        point, places = points[node], segment.final if last else segment.flat[node]
         given, by = np.append(point, finite(modes)), range(len(point))
         gradients = finite(Jacobian(final.inputs, final.functions, by)(given))
-        moves = problem.steered(final.written) | (problem.horizon.free & (gradients[:, -1] != 0))
+        moves = problem.steered(final.written)
+        moves |= (last and problem.horizon.free) & (gradients[:, -1] != 0)
         kept = np.flatnonzero(moves & np.isfinite(modes)).tolist()
         sizes = np.abs(gradients[kept]) @ segment.scales.spreads
         sizes = np.where(sizes > 0, sizes, 1.0)
         (lower, upper), margin = final.regions(modes)[:, kept], (inside - GIVE) * sizes
         margin = np.where(lower < upper, margin, margin.clip(max=0))
-        self._rows[-1] = rows = segment.nlp.rows(lower + margin, upper - margin, sizes)
-        kernel = segment.source.kernel(("final switches", *kept), final.functions[kept, :])
-        segment.nlp.add(kernel, segment.final[None], rows, 1.0)
+        rows = segment.nlp.rows(lower + margin, upper - margin, sizes)
+        self._rows[-1] = np.append(self._rows[-1], rows)
+        kernel = segment.source.kernel(("switches at", time, *kept), final.functions[kept, :])
+        segment.nlp.add(kernel, places[None], rows, 1.0)
 
     def _nodes(self, k: int, crossings: np.ndarray) -> np.ndarray:
         """Where function k is held in its region: not at the edges that it crosses, nor twice."""

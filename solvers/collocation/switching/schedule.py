@@ -35,7 +35,7 @@ class Schedule:
     """The `first` modes and their changes, in order. No free event can pass one of the `edges`.
 
     Without such edges, the mesh and the controls' knots stretch as the events move.
-    The `final` modes are those of the final terms.
+    The `final` modes are those of the terms at the end and at points.
     """
 
     first: np.ndarray
@@ -146,7 +146,7 @@ def read_schedule(conditions: Conditions, run: Run, mesh: Mesh, stretches: bool)
             free = jump and not pinned and bool(conditions.chosen[list(rest)].all())
             events += [Event(time, rest, free)] * bool(rest)
     events.sort(key=lambda event: event.time)
-    return Schedule(first, events, None if stretches else edges, conditions.final_modes(run))
+    return Schedule(first, events, None if stretches else edges, conditions.final.read(run))
 
 
 def _sort(

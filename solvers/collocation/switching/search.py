@@ -10,6 +10,7 @@ from itertools import repeat
 from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
+import casadi as ca
 import numpy as np
 
 from ....timeseries import curves
@@ -20,7 +21,7 @@ from ...problem.ocp import ContinuousOcp
 from ...simulation.runs import Run
 from ..chained import Iterates
 from ..segment import Segment
-from .conditions import final_switches
+from .conditions import Instants
 from .modes import PhaseModes
 from .regions import FEW, Margins
 from .schedule import Schedule
@@ -66,14 +67,18 @@ _cost = attrgetter("cost")
 
 def for_switches(chain: Chain, fixed: bool) -> list[SwitchedTranscription]:
     """The kernels of all phases, if any has conditions, or points or steps that its times move."""
-    if not any(_switches(phase, fixed) for phase in chain.phases):
+    handed_on = chain.handed_on
+    if not any(map(_switches, chain.phases, handed_on, repeat(fixed))):
         return []
-    return [SwitchedTranscription(phase) for phase in chain.phases]
+    return [
+        SwitchedTranscription(p, handed_on=own)
+        for p, own in zip(chain.phases, handed_on, strict=True)
+    ]
 
 
-def _switches(problem: ContinuousOcp, fixed: bool) -> bool:
+def _switches(problem: ContinuousOcp, handed_on: list[ca.SX], fixed: bool) -> bool:
     steps = not fixed and any(curves.jumps(table).size for table in problem.tables)
-    conditions = len(problem.integrator.switches) or len(final_switches(problem))
+    conditions = len(problem.integrator.switches) or len(Instants(problem, handed_on))
     return bool(conditions or (problem.moving and (steps or problem.point_times.size)))
 
 
@@ -244,9 +249,7 @@ class ModeSearch:
             answer = found.iterates[k].answer
             scenario = self.chain.continued(k, runs, answer.run.scenario)
             run = phase.problem.integrator.run(scenario, answer.edges, phase.scales.sizes)
-            if run.failure or np.any(
-                np.abs(phase.conditions.final_modes(run) - schedule.final) > 0
-            ):
+            if run.failure or np.any(np.abs(phase.conditions.final.read(run) - schedule.final) > 0):
                 return False
             if np.any(other_modes(answer, run) & ~mistimed(answer, run)):
                 return False

@@ -1,5 +1,7 @@
 """A segment that follows a schedule. Each element holds its modes, and free events move it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -37,8 +39,10 @@ class SwitchedTranscription(Transcription):
     If the problem is `stepped`, the switches of its integer controls move the nodes too.
     """
 
-    def __init__(self, problem: ContinuousOcp, stepped: bool = False) -> None:
-        self.conditions, dynamics = Conditions(problem), problem.dynamics
+    def __init__(
+        self, problem: ContinuousOcp, stepped: bool = False, handed_on: Sequence[ca.SX] = ()
+    ) -> None:
+        self.conditions, dynamics = Conditions(problem, handed_on), problem.dynamics
         switches, final = self.conditions.switches, self.conditions.final
         stretch, share, time, early, late = ca.vertsplit(timing := ca.SX.sym("timing", 5))
         slopes = ca.SX.sym("slopes", dynamics.w.stop - dynamics.u.start)
@@ -60,8 +64,12 @@ class SwitchedTranscription(Transcription):
                 self._physical[k] = curves.formula(table, now, ca.if_else, within)
 
     def held(self, expressions: ca.SX, over: str = "path") -> ca.SX:
-        switches = self.conditions.final if over == "final" else self.conditions.switches
-        return expressions if over in ("samples", "point") else switches.held(expressions)
+        if over == "final":
+            return self.held_at(expressions, math.inf)
+        return expressions if over == "samples" else self.conditions.switches.held(expressions)
+
+    def held_at(self, expressions: ca.SX, time: float) -> ca.SX:
+        return self.conditions.final.switches[time].held(expressions)
 
     @cached_property
     def points(self) -> Evaluator:

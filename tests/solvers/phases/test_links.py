@@ -217,7 +217,8 @@ def test_the_check_runs_straight_through_and_finds_a_missed_jump_or_budget(integ
     recipe = phases((m, 1), (m, 1), effort=EFFORT, there=reach(2))
     recipe.fuel = ocp.IntegralConstraint(lambda m, t: m.u[t], (None, 2.5))
     (chain,) = alternatives(recipe)
-    _, answers, scales = Collocator(chain, ocp.Collocation(), time.perf_counter()).outcome()
+    found = Collocator(chain, ocp.Collocation(), time.perf_counter()).outcome()
+    answers, scales = found.answers, found.scales
     assert verify_chain(chain, answers, scales)[0].passed
 
     recipe.fuel = replace(recipe.fuel, bounds=(None, 1.5))  # which each phase alone would meet
@@ -229,3 +230,60 @@ def test_the_check_runs_straight_through_and_finds_a_missed_jump_or_budget(integ
     check = verify_chain(alternatives(recipe)[0], answers, scales)[0]
     assert check.state_error == pytest.approx(0.1 / 2, rel=1e-3)
     assert (check.violation_name, check.violation_time) == ("there", 2)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda m, i, t: m.c[i, t] + 2,
+        lambda m, t: {"B": m.c["B", t] + 2, "A": 3},
+        lambda m, t: [3, m.c["B", t] + 2],
+    ],
+)
+def test_an_indexed_state_jumps(rule):
+    m = ocp.Process()
+    m.c = ocp.State(["A", "B"], initial={"A": 1, "B": 2})
+    m.ode(m.c, lambda m, i, t: 0)
+    recipe = phases((m, 1), (m, 1), worth=ocp.FinalCost(lambda m, t: m.c["A", t] + 3 * m.c["B", t]))
+    recipe.b.dose = ocp.Jump(m.c, rule)
+    solved(recipe, 15)
+
+
+def test_a_jump_with_a_condition_is_just_triggered(integrator):
+    m = integrator()
+    recipe = phases((m, 1), (m, 1), effort=EFFORT, there=reach(5))
+    recipe.b.prize = ocp.Jump("x", lambda m, t: m.x[t] + pyo.Expr_if(m.x[t] >= 1, 4, 0))
+    solved(recipe, 1)
+
+
+def test_the_size_of_a_jump_is_a_decision(integrator):
+    m = integrator()
+    m.dose = ocp.Parameter(ocp.Free(0, 10))
+    price = ocp.FinalCost(lambda m, t: m.dose**2)
+    recipe = phases((m, 1), (m, 1), effort=EFFORT, there=reach(3), price=price)
+    recipe.b.add = ocp.Jump("x", lambda m, t: m.x[t] + m.dose)
+    assert solved(recipe, 3).decisions == pytest.approx({"dose": 1})
+
+
+def test_a_phase_that_vanishes_still_makes_its_jump(integrator):
+    slow, fast = integrator(bounds=(-1, 1)), integrator(bounds=(-2, 2))
+    parts = [(m, ocp.Free(0, 10)) for m in (fast, slow, slow)]
+    recipe = phases(*parts, there=reach(5), haste=ocp.MinimumTime())
+    recipe.b.one = ocp.Jump("x", lambda m, t: m.x[t] + 1)
+    recipe.c.two = ocp.Jump("x", lambda m, t: m.x[t] + 2)
+    solved(recipe, 1)
+
+
+def test_a_short_phase_after_a_long_one(integrator):
+    recipe = phases((integrator(), 1e4), (integrator(), 1e-4), effort=EFFORT, there=reach(2))
+    recipe.a.half = reach(1)
+    solved(recipe, 1e-4 + 1e4)
+
+
+def test_rules_from_a_loop_keep_their_own_values(integrator):
+    recipe = phases(effort=EFFORT)
+    for k, target in enumerate([1, 3, 5]):
+        phase = ocp.OptimalControl(integrator(), 1)
+        phase.there = ocp.FinalConstraint(lambda m, t: m.x[t] == target)  # noqa: B023
+        setattr(recipe, f"leg{k}", phase)
+    solved(recipe, 1 + 4 + 4)

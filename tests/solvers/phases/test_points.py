@@ -141,3 +141,12 @@ def test_a_cycle_of_some_states_finds_its_period():
     problem.top = ocp.PointConstraint(0, lambda m, t: [m.x[t] == 1, m.v[t] == 0])
     problem.period = ocp.FinalCost(lambda m, t: m.age[t])
     solved(problem, math.pi)
+
+
+def test_a_fine_at_a_point_is_just_avoided(integrator):
+    problem = ocp.OptimalControl(integrator(), 2)
+    problem.effort = EFFORT
+    problem.fine = ocp.PointCost(1, lambda m, t: pyo.Expr_if(m.x[t] >= 1, 0, 5))
+    problem.late = ocp.FinalCost(lambda m, t: pyo.Expr_if(m.x[t] >= 1, 9, 0))
+    problem.home = ocp.FinalConstraint(lambda m, t: m.x[t] == 0)
+    solved(problem, 2)
