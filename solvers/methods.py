@@ -130,7 +130,7 @@ class ICRS(SearchSettings, Method):
     """
 
     can = Can.SOLVE | Can.WARM_START | Can.EQUALITIES | Can.SEED | _RECIPES
-    can |= Can.FREE_DELAYS | Can.DELAYED_STATES | Can.FREE_LENGTHS
+    can |= Can.FREE_DELAYS | Can.DELAYED_STATES | Can.FREE_LENGTHS | Can.MPC_POINTS
     title = "ICRS/DS"
     mesh_settings = MeshSettings()
     mesh_settings.points = 2
@@ -138,7 +138,7 @@ class ICRS(SearchSettings, Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rules:  # it rejects every point that breaks a constraint
-            can = self.can & ~(Can.EQUALITIES | _RECIPES)
+            can = self.can & ~(Can.EQUALITIES | Can.MPC_POINTS | _RECIPES)
             vars(self).update(can=can, title="The published ICRS/DS")
 
     def solve(self, problem: ContinuousOcp | Chain, began: float) -> Solution:

@@ -48,7 +48,7 @@ class Layout:
         listed = [tuple(sorted(each)) for each in values]
         masks = [np.zeros((len(self.means), len(each)), dtype=bool) for each in listed]
         for k, j, control in self.controls():
-            offered = _offered(control, self.means[self.rows(k), j])
+            offered = offered_values(control, self.means[self.rows(k), j])
             masks[j][self.rows(k), np.isin(listed[j], control.values or ())] = offered
         self.whole = all(len(each) <= _MOST_VALUES for each in listed)
         edges = [start + own[:-1] for start, own in zip(starts, self.edges, strict=False)]
@@ -137,7 +137,8 @@ def _edges(problem: ContinuousOcp, run: Run, length: float) -> np.ndarray:
     return curves.subdivide(edges, np.ceil(np.diff(edges) / length - 1e-6).clip(1).astype(int))
 
 
-def _offered(control: Variable, means: np.ndarray) -> np.ndarray:
+def offered_values(control: Variable, means: np.ndarray) -> np.ndarray:
+    """For each interval, which values to try: all, or some that are near its mean."""
     values = np.array(control.values)
     if len(values) <= _MOST_VALUES:
         return np.ones((len(means), len(values)), dtype=bool)

@@ -7,7 +7,6 @@ All is in the program's scaled terms.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -65,7 +64,7 @@ class Branching:
         cutoff = np.nanmin([math.inf, *(self._bound(each)[0] for each in known)])
         shape = self._places.shape
 
-        def advance(k: int, states: np.ndarray, values: np.ndarray) -> tuple[Any, Any, Any]:
+        def advance(k: int, states: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
             found = states.copy()
             for state, own in zip(found, values, strict=True):
                 sequence = state[1:].reshape(shape)
@@ -76,5 +75,5 @@ class Branching:
 
         # The moves' costs are in the model already.
         grid = replace(grid, rules=[replace(rule, weight=0.0) for rule in grid.rules])
-        width = wider * max(_PROGRAMS // (grid.intervals * len(grid.choices(0))), 4)
+        width = wider * max(_PROGRAMS // (grid.intervals * len(grid.choices(0))), 2)
         return search(grid, advance, self._bound(np.empty((0, shape[1]))), width).sequences

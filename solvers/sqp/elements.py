@@ -5,7 +5,6 @@ an integer control, or follows from one, stays as in a reference plan.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -134,7 +133,7 @@ class Elements:
         unknown = len(self.budgets) + (len(mesh.knots) - 1) * len(self.columns)
         return np.append(points[0, 0, self.carried], np.zeros(unknown))
 
-    def advance(self, k: int, states: np.ndarray, values: np.ndarray) -> tuple[Any, Any, Any]:
+    def advance(self, k: int, states: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
         """See `sequences.Advance`."""
         states, costs, excess = self._advance(k, states, values, [])
         return states, costs, excess.sum(axis=1)

@@ -6,6 +6,7 @@ model bounds what each start of a sequence can lead to, and the best few are sol
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,10 +14,12 @@ import numpy as np
 
 from ...formulations.collocation import MeshSettings
 from ...formulations.schedules import nearest
+from ...timeseries.errors import within_size
 from ...timeseries.names import listing
 from .. import progress
 from ..collocation.parametric import NlpParameters, PrimalDual, primal_dual
 from ..integer.grid import Grid, Rule
+from ..integer.layout import offered_values
 from ..integer.sequences import Evaluate, Found, evaluator, improve, rounded, search
 from ..problem.planning import Plan, Planner, Receding, StepError, StepParameters
 from .branching import Branching
@@ -26,6 +29,8 @@ from .planner import MOST_STEPS, TOLERANCE, GradientPlanner
 
 # How many sequences the search keeps, and how many times more if none of them meets the limits.
 _WIDTH, _WIDER = 128, 16
+# With more combinations of values than so many in an interval, it keeps fewer.
+_CHOICES = 16
 # How many of the quadratic model's sequences are solved in full, and how often it is made anew.
 _SOLVED, _ROUNDS = 3, 4
 
@@ -71,6 +76,7 @@ class IntegerPlanner(GradientPlanner):
             if failure.args[0] == "time_limit":
                 raise
             self.last = nlp.shifted(self.last or nlp.start, step.shift)
+        self._grid = replace(self._grid, permitted=self._offered())
         given = nlp.parameters(step)
         reference = nlp.points(self.last.decisions, given.offsets)
         with np.errstate(all="ignore"):
@@ -87,15 +93,31 @@ class IntegerPlanner(GradientPlanner):
     def _grid_of(self, step: StepParameters) -> Grid:
         problem, parts, rules = self.problem, self.problem.parameters, []
         weights = list(zip(problem.penalties, step.values[parts.weights], strict=True))
-        for j, (k, control) in enumerate(
-            zip(self._elements.columns, problem.integers, strict=True)
-        ):
+        for j, control in enumerate(problem.integers):
+            k = problem.control_index[control.name]
             (remaining, left), before = step.switching[k], step.values[parts.in_force][k]
             own = [rule.dwell for rule in problem.switch_rules if rule.control == control.name]
             weight = sum(value for move, value in weights if move.control == control.name)
             count = None if math.isinf(left) else int(left)
             rules.append(Rule(j, max(own, default=0.0), count, before, remaining, weight))
         return Grid(self.mesh.knots * problem.horizon.guess, self._values, rules)
+
+    def _offered(self) -> list[np.ndarray]:
+        """Of many values, those near the relaxed plan, and those of the last."""
+        found, rules = [], self._grid.rules
+        for j, control in enumerate(self.problem.integers):
+            means = self._sequence(self.last)[:, j]
+            found.append(offered_values(replace(control, in_force=rules[j].before), means))
+            if self._before:
+                found[j] |= self._nearest(self._before)[:, [j]] == self._values[j]
+        return found
+
+    def _sequence(self, point: PrimalDual) -> np.ndarray:
+        return point.decisions[self._places] * self._sizes
+
+    def _nearest(self, point: PrimalDual) -> np.ndarray:
+        pairs = zip(self._values, self._sequence(point).T, strict=True)
+        return np.column_stack([nearest(*pair) for pair in pairs])
 
     def _parameters(self, step: StepParameters) -> NlpParameters:
         """Even in the relaxed plan, a control stays for what is left of its dwell time."""
@@ -112,12 +134,8 @@ class IntegerPlanner(GradientPlanner):
 
     def _seeds(self) -> list[np.ndarray]:
         """The rest of the last plan and the relaxed one rounded, where the rules allow them."""
-        found = [rounded(self._grid, self.last.decisions[self._places] * self._sizes, 10)]
-        if self._before:
-            pairs = zip(
-                self._values, (self._before.decisions[self._places] * self._sizes).T, strict=True
-            )
-            found.insert(0, np.column_stack([nearest(*pair) for pair in pairs]))
+        found = [self._nearest(self._before) if self._before else None]
+        found.append(rounded(self._grid, self._sequence(self.last), 10))
         return [each for each in found if each is not None and self._grid.allows(each)]
 
     def _search(self, start: np.ndarray, width: int) -> Found:
@@ -128,7 +146,14 @@ class IntegerPlanner(GradientPlanner):
         def guide(k: int, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return self._elements.places(k, states), states[:, x] @ costates[ends[k]]
 
-        return search(self._grid, self._elements.advance, start, width, guide)
+        masks = self._grid.masks
+        choices = math.prod(int(mask.sum(axis=1).max()) for mask in masks)
+        within_size(
+            choices, f"A search over {choices:,} combinations", "Use fewer integer controls"
+        )
+        width = max(width * _CHOICES // max(choices, _CHOICES), 2)
+        found = search(self._grid, self._elements.advance, start, width, guide)
+        return found._replace(complete=found.complete and all(mask.all() for mask in masks))
 
     def _alone(self, step: StepParameters, start: np.ndarray) -> Plan:
         """The plan where the sequence is all that there is to decide."""
@@ -136,10 +161,9 @@ class IntegerPlanner(GradientPlanner):
         if not found.complete:
             evaluate = evaluator(self._elements.advance, start)
             found = _best(self._grid, evaluate, [*found.sequences[:1], *self._seeds()])
-            if not _meets_limits(found) and len(
-                (wider := self._search(start, _WIDTH * _WIDER)).costs
-            ):
-                found = wider
+            if not _meets_limits(found):
+                wider = self._search(start, _WIDTH * _WIDER)
+                found = wider if len(wider.costs) else found
             if len(found.costs) and not found.complete:
                 found = improve(self._grid, evaluate, found.sequences[0], 3, 2 * _WIDTH)
         if not _meets_limits(found):
@@ -148,9 +172,8 @@ class IntegerPlanner(GradientPlanner):
         inputs = points[self.mesh.samples, -1, self.problem.dynamics.u]
         status = "optimal" if found.complete else "finished"
         predict = partial(self.nlp.receding.prediction, points)
-        return Plan(
-            inputs, status, self.problem.sign * float(found.costs[0]), 0, predict, points.copy
-        )
+        objective = self.problem.sign * float(found.costs[0])
+        return Plan(inputs, status, objective, 0, predict, points.copy)
 
     def _with_the_rest(self, step: StepParameters, start: np.ndarray) -> Plan:
         """The plan where continuous controls or parameters are decided too."""

@@ -10,6 +10,8 @@ from ..collocation.switching.timetable import step_times
 from ..dae.faults import equations
 from ..dae.lookups import Turns
 from ..functions import Evaluator, column, finite
+from ..integer.uses import integer_entries
+from ..problem.forms import decided
 from ..problem.planning import Receding
 
 _SEARCH = "Use method=ocp.ICRS(), which locates it"
@@ -30,6 +32,13 @@ class MeshWatch:
         self._timed = list(dict.fromkeys(n for n, row in named if ca.depends_on(row, time)))
         self._values = Evaluator(dynamics.point, column([row for _, row in named]))
         self._modes = Evaluator(dynamics.point, switches.readings())
+        # The search over an integer control's values sees what it switches, and that is at an edge.
+        others = sorted(set(decided(problem)) - set(integer_entries(problem)))
+        self._moved = np.array(
+            ca.which_depends(dynamics.reduced(switches.written), dynamics.point[others], 1, True),
+            dtype=bool,
+        )
+        self._moved &= ~problem.scheduled
         self._hidden: Evaluator | None = None
         if self._timed:
             pulses = integrator.watch_pulses(ca.fabs(dynamics.reduced(switches.functions)))
@@ -58,7 +67,7 @@ class MeshWatch:
 
     def doubt(self) -> str:
         """For the message of a step that failed: the switches that the decisions move."""
-        locator, moved = self.problem.integrator.locator, np.flatnonzero(~self.problem.scheduled)
+        locator, moved = self.problem.integrator.locator, np.flatnonzero(self._moved)
         if not locator or not moved.size:
             return ""
         switches = listing([locator.describe(k) for k in moved[:3].tolist()])
@@ -70,7 +79,7 @@ class MeshWatch:
             return None
         changes = np.abs(np.diff(modes.reshape(-1, count), axis=0)) > 0
         if not problem.horizon.free:  # a switch that no decision moves is exact at an edge
-            changes[points.shape[1] - 1 :: points.shape[1]] &= ~problem.scheduled
+            changes[points.shape[1] - 1 :: points.shape[1]] &= self._moved
         nodes, which = np.nonzero(changes)
         flat = points.reshape(-1, points.shape[-1])
         jumps = self._jumps(flat[nodes], flat[nodes + 1], which) if nodes.size else nodes

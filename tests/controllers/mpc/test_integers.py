@@ -260,3 +260,19 @@ def test_continuous_controllers_and_free_horizons_are_refused():
     problem.horizon = ocp.Free(10, 20)
     with pytest.raises(ocp.ModelError, match="free horizon would move"):
         ocp.MPC(problem, 1)
+
+
+def test_of_many_values_it_finds_the_nearest():
+    mpc = ocp.MPC(follower(range(0, 5000, 10), None, rest=ocp.MinimumDwell("u", 2)), 1)
+    assert answers(mpc, [1234, 4321, 17, 17]) == [1230, 4320, 4320, 20]
+
+
+def test_a_condition_on_the_input_or_on_time_is_exact_at_a_sample():
+    problem = follower([0, 1, 2])
+    problem.start = ocp.IntegralCost(
+        lambda m, t: pyo.Expr_if(m.u[t] >= 1.5, pyo.Expr_if(m.time[t] < 2, 3, 0.5), 0)
+    )
+    mpc = ocp.MPC(problem, 1)
+    mpc.step(0, {"x": 2})
+    assert mpc.steps[-1].plan.inputs[:, 0].tolist() == [1, 1, 2, 2]
+    assert mpc.steps[-1].plan.objective == approx(3)

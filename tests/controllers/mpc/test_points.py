@@ -5,7 +5,11 @@ from pytest import approx
 import pyomo_ocp as ocp
 
 DT = 0.25
-EACH = pytest.mark.parametrize("method", [None, ocp.Euler(), ocp.RealTime()], ids=str)
+EACH = pytest.mark.parametrize(
+    ("method", "within"),
+    [(None, 1e-5), (ocp.Euler(), 1e-5), (ocp.RealTime(), 1e-5), (ocp.ICRS(0), 1e-2)],
+    ids=["collocation", "euler", "real time", "icrs"],
+)
 
 
 def effort(horizon):
@@ -25,22 +29,22 @@ def inputs(problem, duration, *settings, **named):
 
 
 @EACH
-def test_a_waypoint_counts_only_while_it_is_within_the_horizon(method):
+def test_a_waypoint_counts_only_while_it_is_within_the_horizon(method, within):
     problem = effort(1)
     problem.there = ocp.PointConstraint(1.5, lambda m, t: m.x[t] == 1)
     found, run = inputs(problem, 2, method)
-    assert found == approx([0, 0, 1, 1, 1, 1, 0, 0], abs=1e-5)
-    assert run.summary()["violation"] == {}
+    assert found == approx([0, 0, 1, 1, 1, 1, 0, 0], abs=within)
+    assert max(run.missed.values(), default=0) < within / 10
 
 
 @EACH
-def test_a_waypoint_between_samples(method):
+def test_a_waypoint_between_samples(method, within):
     problem = effort(1)
     problem.there = ocp.PointConstraint(0.6, lambda m, t: m.x[t] >= 1)
     acting = np.array([0.25, 0.25, 0.1, 0])
     found, run = inputs(problem, 1, method)
-    assert found == approx(acting / (acting @ acting), abs=1e-5)
-    assert run.sample("x", 0.6) == approx(1, abs=1e-6)
+    assert found == approx(acting / (acting @ acting), abs=within)
+    assert run.sample("x", 0.6) == approx(1, abs=within / 10)
 
 
 def test_a_cost_at_a_point_is_weighed_tuned_and_charged_to_the_loop():
@@ -110,3 +114,11 @@ def test_mistakes_are_named():
     problem.horizon = ocp.Free(1, 5)
     with pytest.raises(ocp.ModelError, match=r"'there'.*free horizon\. Fix the horizon"):
         ocp.MPC(problem, DT)
+
+
+@pytest.mark.parametrize("time", [0, 0.3, 0.5])
+def test_the_search_weighs_an_input_at_a_point(time):
+    problem = effort(1)
+    problem.near = ocp.PointCost(time, lambda m, t: (m.u[t] - 1) ** 2)
+    expected = 0.8 * (np.arange(4) == time // DT)
+    assert inputs(problem, 1, ocp.ICRS(0))[0] == approx(expected, abs=1e-2)
