@@ -110,7 +110,7 @@ class SteppedModes(PhaseModes):
         problem, mesh = self.problem, self.mesh
         names = {control.name for control in problem.integers}
         if len(names) == len(problem.control_index):
-            self.stretches = mesh.fixed_knots is None
+            self.stretches = mesh.fixed_knots is None and not mesh.lags
         elif all(move.control in names for move in problem.moves):
             self.stretches = not (self.fixed or mesh.lags) and mesh.fixed_knots is None
         # Otherwise switches that happen together by chance can part.

@@ -47,6 +47,7 @@ def test_a_dead_time_and_its_interval_are_those_of_the_closed_form(guess, unit):
     assert np.ptp(fit.intervals["lag"]) == pytest.approx(width * unit, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_far_guess_does_not_end_on_the_wrong_swing():
     fit = ocp.fit(lagging(0.2), logged(6.3, 0.02))
     assert fit.values["lag"] == pytest.approx(6.3, abs=0.02)

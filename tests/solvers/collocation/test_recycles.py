@@ -180,6 +180,7 @@ def test_a_recycled_flow_is_a_delayed_algebraic():
     assert solution.verified and solution.objective == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_switch_moves_what_returns_after_it():
     """x rises at the rate p up to one, and then slowly. What returns counts from time 0.6 on."""
     m = ocp.Process()
@@ -206,6 +207,23 @@ def test_a_switch_on_a_delayed_state():
     solution = ocp.solve(problem)
     assert solution.verified and solution.objective == pytest.approx(0.5, rel=1e-4)
     assert solution.decisions["p"] == pytest.approx(1.0, rel=5e-3)
+
+
+@pytest.mark.slow
+def test_the_switching_times_of_a_pump_in_a_recycle_cannot_be_improved():
+    m = ocp.Process()
+    m.x, m.miss, m.on = ocp.State(initial=0), ocp.State(initial=0), ocp.Control(domain=pyo.Binary)
+    m.back = ocp.Delay(m.x, 0.7)
+    m.ode(m.x, lambda m, t: m.on[t] - m.x[t] + 0.4 * m.back[t])
+    m.ode(m.miss, lambda m, t: (m.x[t] - 0.8) ** 2)
+    problem = ocp.OptimalControl(m, 4)
+    problem.cost, problem.few = ocp.FinalCost(lambda m, t: m.miss[t]), ocp.SwitchLimit("on", 3)
+    solution = ocp.solve(problem)
+    starts = solution.series["on"].curve.x[:-1]
+    assert solution.verified and len(starts) == 4
+    for move in 0.02 * np.vstack([np.eye(4)[1:], -np.eye(4)[1:]]):
+        other = ocp.simulate(m, 4, {"on": ocp.Signal(starts + move, [1, 0, 1, 0])})
+        assert other.sample("miss", 4.0) > solution.objective
 
 
 def cycle(state_lag, control_lag, **more):
