@@ -3,31 +3,22 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 
 from ...models.declare import time_set
 from ...models.process import clock
-from ...timeseries import curves, names
+from ...timeseries import names
 from ...timeseries.errors import ModelError
 from ..collocation import Direct, first_mesh
 from ..mesh import Mesh
 from ..terms import Terms
 
-# Pyomo.DAE rounds time points to six digits, so an element needs about this length.
-_SHORTEST = 1e-4
-
 
 def mesh_for(method: Direct, terms: Terms) -> Mesh:
-    """The method's first mesh, made fit for delayed states and integer controls."""
+    """The method's first mesh, with constant controls if any is an integer."""
+    _require_fixed_lags(terms)
     mesh = first_mesh(method, terms)
-    for lag in {delay.delay / terms.horizon.guess for delay in terms.delayed_states}:
-        # It bends where the knots arrive, and the start echoes, one derivative higher each time.
-        mesh = replace(mesh, lags=tuple(sorted({lag, *mesh.lags})))
-        echoes = curves.merge(lag * np.arange(2, mesh.points + 1), 1.0, _SHORTEST)
-        echoes = echoes[curves.distance(echoes, mesh.edges) > _SHORTEST]
-        mesh = replace(mesh, switches=np.union1d(mesh.switches, echoes))
     for control in terms.integers[:1]:
         if method.controls not in (None, "constant"):
             raise ModelError(
@@ -36,6 +27,30 @@ def mesh_for(method: Direct, terms: Terms) -> Mesh:
             )
         mesh = replace(mesh, controls="constant")
     return mesh
+
+
+def _require_fixed_lags(terms: Terms) -> None:
+    """Refuse a delay that goes round a cycle, or whose reach the decisions would move."""
+    for delay in terms.with_role("delay"):
+        if delay.cyclic:
+            raise ModelError(
+                f"The delay '{delay.name}' is periodic, so it cannot be discretised. Use ocp.solve."
+            )
+        if delay.length and terms.structure.variables[delay.length].free:
+            raise ModelError(
+                f"The length of '{delay.name}' is free, so it cannot be discretised. "
+                f"Fix '{delay.length}', or use ocp.solve."
+            )
+    for delay in terms.delayed_controls if terms.horizon.free else ():
+        raise ModelError(
+            f"'{delay.name}' delays a control, which cannot be discretised on a free horizon. "
+            "Fix the horizon, or solve with ocp.ICRS()."
+        )
+    for delay in terms.delayed_states if terms.horizon.free else ():
+        raise ModelError(
+            f"'{delay.name}' delays '{delay.source}', which cannot be discretised on a free "
+            "horizon. Fix the horizon, or model the delay as a chain of states."
+        )
 
 
 def remove_rules(model: Any) -> list[tuple]:

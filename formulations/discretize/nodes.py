@@ -2,7 +2,7 @@
 
 import math
 from collections import ChainMap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
@@ -20,7 +20,7 @@ from ...timeseries.trajectory import Trajectory
 from ..collocation import Direct
 from ..mesh import Mesh
 from ..terms import SIGNALS, START, Terms
-from . import delays, integers
+from . import integers
 from .meshing import apply_collocation, mesh_for, remove_rules
 from .timing import Timing
 
@@ -58,7 +58,6 @@ class Copy:
         guess: Guess | None,
         inherited: Mapping[str, Any] = MappingProxyType({}),
     ) -> None:
-        delays.require_fixed_lags(terms)
         self.terms, self.structure = terms, terms.structure
         self.guess, self.inherited = guess, inherited
         given = terms.with_role(*SIGNALS) + terms.with_role("delay")
@@ -103,6 +102,10 @@ class Copy:
             wanted |= set(terms.jumps(mesh).tolist())
         if any(cost.over == "samples" for cost in terms.costs):
             wanted |= set(np.flatnonzero(mesh.weights_over("samples")).tolist())
+        if any(
+            self.structure.variables[d.source].role == "algebraic" for d in terms.delayed_states
+        ):
+            wanted |= set(range(mesh.times.size))
         # A polynomial over several elements has its decisions between the nodes.
         between = mesh.controls == "collocation" and mesh.elements >= len(mesh.knots)
         self.chosen = set() if between else set(mesh.decision_nodes.tolist())
@@ -127,7 +130,7 @@ class Copy:
     def at_end(self, expression: Any) -> Any:
         """An expression at the last node, with each control in terms of its bounded decisions."""
         controls = {
-            id(u.data): self.interpolate(u.name, 0.0, [self.last])[self.last]
+            id(u.data): _combine(self.mesh.basis(), self.decisions[u.name], [self.last])[self.last]
             for u in self.structure.with_role("control")
         }
         return substitute(expression, ChainMap(controls, self.at[self.last], self.copies))
@@ -250,7 +253,7 @@ class Copy:
         self.decisions[variable.name] = chosen
         if variable.values:
             integers.restrict(variable, chosen, self.add)
-        return self.interpolate(variable.name, 0.0, self.at.keys() - self.chosen)
+        return _combine(self.mesh.basis(), chosen, self.at.keys() - self.chosen)
 
     def delayed(self, variable: Variable) -> dict[int, Any]:
         """A delay at each node: its table, which holds what is given, plus what is decided."""
@@ -259,21 +262,16 @@ class Copy:
             return values
         lag = variable.delay / self.end.value
         if source.role == "control":
-            later = self.interpolate(source.name, lag, self.at)
-            return {node: value + later[node] for node, value in values.items()}
-        history = {0: 1.0} if variable.value is None else {}  # by default the initial value
-        for node in self.at:
-            for known, weight in (delays.earlier(self.mesh, source, lag, node) or history).items():
-                values[node] = values[node] + weight * self.member(source.data, known)
-        return values
-
-    def interpolate(self, control: str, lag: float, nodes: Iterable[int]) -> dict[int, Any]:
-        basis, values = self.mesh.basis(lag), {}
-        for node in nodes:
-            row = slice(*basis.indptr[node : node + 2])
-            pairs = zip(basis.data[row].tolist(), basis.indices[row], strict=True)
-            values[node] = sum(weight * self.decisions[control][k] for weight, k in pairs)
-        return values
+            later = _combine(self.mesh.basis(lag), self.decisions[source.name], self.at)
+        else:
+            past = [
+                self.at[node][id(source.data)]
+                if node in self.at
+                else self.member(source.data, node)
+                for node in range(self.last + 1)
+            ]
+            later = _combine(self.mesh.earlier(lag, held=variable.value is None), past, self.at)
+        return {node: value + later[node] for node, value in values.items()}
 
     def set_input(self, variable: Variable, values: dict[int, Any]) -> None:
         ties = None
@@ -346,6 +344,16 @@ def add(model: Any, name: str, component: Any) -> Any:
 def finite(value: float) -> float | None:
     """A bound as Pyomo takes it."""
     return value if math.isfinite(value) else None
+
+
+def _combine(matrix: Any, values: Sequence[Any], nodes: Iterable[int]) -> dict[int, Any]:
+    """Some rows of a sparse matrix times a vector of variables."""
+    found = {}
+    for node in nodes:
+        row = slice(*matrix.indptr[node : node + 2])
+        pairs = zip(matrix.data[row].tolist(), matrix.indices[row], strict=True)
+        found[node] = sum(weight * values[k] for weight, k in pairs)
+    return found
 
 
 def _release(data: Any, bounds: tuple[float, float], value: float) -> None:

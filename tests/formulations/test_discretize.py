@@ -127,7 +127,7 @@ def echo(source, initial, history, horizon=2, length=0.73):
     return problem
 
 
-@pytest.mark.parametrize("method", [ocp.Collocation(4), ocp.Collocation(3, scheme="legendre")])
+@pytest.mark.parametrize("method", [None, ocp.Collocation(scheme="legendre")])
 @pytest.mark.parametrize(
     ("source", "initial", "history"),
     [("x", 2, None), ("x", 2, 0), ("z", 2, 0), ("x", "steady", None)],
