@@ -185,8 +185,9 @@ class _Loop:
         self._log("setpoint", t, controller.setpoints(t))
         ramps = controller.ramps
         self.ramping = self.ramping | given.keys() if ramps else self.ramping - given.keys()
-        left = controller.end - t if controller.end is not None and t < controller.end else math.inf
-        return dict.fromkeys(given, min(controller.dt, left) if ramps else 0.0)
+        if ramps and controller.end is not None and t < controller.end:
+            return dict.fromkeys(given, min(controller.dt, controller.end - t))
+        return dict.fromkeys(given, controller.dt if ramps else 0.0)
 
     def _actuate(self, t: float, changed: dict[str, float]) -> None:
         given = {name: self.commands[name] for name in changed if name in self.controls}

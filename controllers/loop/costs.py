@@ -48,7 +48,7 @@ def problem_cost(written: OptimalControl, dt: float, run: LoopRun) -> float:
                 f"The cost uses '{absent}', which the plant lacks. "
                 "Give the cost as a function of the run."
             )
-        integrator, whole = problem.integrator, as_run(problem, run, samples)
+        integrator, whole = problem.integrator, as_run(problem, run, samples, end)
         edges = whole.edges
         sizes = integrator.sizes(whole.flat, end)
         if (whole := integrator.retrace(whole, sizes)).failure:
@@ -59,10 +59,9 @@ def problem_cost(written: OptimalControl, dt: float, run: LoopRun) -> float:
         return with_costs(problem, answer).objective
 
 
-def as_run(problem: ContinuousOcp, run: Trajectory, times: np.ndarray) -> Run:
-    """A loop in a problem's terms, with edges at some `times`. The plant's values prevail."""
-    dynamics, end = problem.dynamics, run.final_time
-    problem = replace(problem, horizon=Horizon(end, end, end))
+def as_run(problem: ContinuousOcp, run: Trajectory, times: np.ndarray, end: float) -> Run:
+    """The plant's values up to `end`, in a problem's terms and with edges at some `times`."""
+    dynamics, problem = problem.dynamics, replace(problem, horizon=Horizon(end, end, end))
     scenario = guessed_inputs(problem, [0.0] * len(dynamics.controls))
     edges = scenario.edges(np.append(times, _edges(run)))
     points = scenario.points(dynamics, edges)

@@ -34,7 +34,8 @@ def _constraints(duty: Duty, run: Trajectory) -> Iterable[tuple[str, float]]:
     due = [each for each in problem.constraints if duty.start <= time(each) <= last]
     if not due:
         return
-    whole = as_run(problem, run, np.array([duty.start, *map(time, due)]))
+    end = min(run.final_time, np.inf if duty.end is None else duty.end)
+    whole = as_run(problem, run, np.array([duty.start, *map(time, due)]), end)
     first, dynamics = at_time(problem, whole, duty.start)[1], problem.dynamics
     for state in dynamics.with_role("first"):
         whole.points[..., dynamics.index[state.name]] = first[dynamics.index[state.source]]
@@ -43,20 +44,12 @@ def _constraints(duty: Duty, run: Trajectory) -> Iterable[tuple[str, float]]:
             warn(f"The loop is not judged by '{each.name}', as the plant lacks '{absent}'.")
             continue
         evaluate = Evaluator(dynamics.point, each.body)
-        values, middles = (
-            evaluate(whole.points)[..., 0],
-            whole.edges[:-1] + np.diff(whole.edges) / 2,
-        )
-        within = (duty.start < middles) & (middles < time(each))
+        values = evaluate(whole.points)[..., 0]
         if each.over == "integral":
+            within = whole.edges[:-1] + whole.edges[1:] > 2 * duty.start
             value, size = (whole.integrals(v)[within].sum() for v in (values, np.abs(values)))
         else:
-            ended = each.over == "final" and within.any()
-            value = (
-                values[within][-1, -1]
-                if ended
-                else evaluate(at_time(problem, whole, time(each))[1])[0]
-            )
+            value = evaluate(at_time(problem, whole, time(each))[1])[0]
             size = np.nanmax(np.abs(values))
         # A plan meets its constraints only as exactly as its mesh predicts.
         if (excess := max(each.bounds[0] - value, value - each.bounds[1])) > 1e-5 * size:

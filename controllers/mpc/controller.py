@@ -108,8 +108,8 @@ class MPC(SafeController):
             super().__init__(dt, list(ocp.control_index), on_failure, keep)
             if not self.controls:
                 raise ModelError("The process has no control. Declare one with ocp.Control(...).")
-            settings = self.method.mesh_settings
             ocp = ocp if end is None else whole_samples(ocp, self.dt, grid)
+            settings = self.method.mesh_settings
             mesh, held = sample_mesh(ocp, settings, self.dt, control_horizon, blocks, grid)
             ocp = replace(ocp, intervals=len(mesh.samples))
             ocp.integrator, ocp.evaluate_costs  # noqa: B018  (made under the lock)
@@ -122,8 +122,7 @@ class MPC(SafeController):
         self._preview = Preview(ocp, mesh, self.dt, preview, self.end)
         self._equipment = Equipment(ocp, self.dt, end is not None) if ocp.integers else None
         require_steps(ocp, mesh, ramps)
-        self._linear = mesh.controls == "linear"
-        self.ramps = ramps or self._linear
+        self._linear, self.ramps = mesh.controls == "linear", ramps or mesh.controls == "linear"
         self._unscheduled = _Tuning(ocp, offset_gain(ocp, offset_free or 0))
         self._read_names(ocp)
         self._planner: Planner | None = None

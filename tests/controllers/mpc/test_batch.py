@@ -210,7 +210,9 @@ def test_mistakes_are_named():
 def test_two_batches_follow_each_other_and_each_is_judged_by_its_own_end():
     back = effort(tank(), 1)
     back.cycle, back.bump = ocp.Periodic(), ocp.PointConstraint(1.5, lambda m, t: m.x[t] >= 2)
-    first, then = ocp.MPC(filling(1), DT, end=1), ocp.MPC(back, DT, end=2)
+    forth = filling(1)
+    forth.unread = ocp.Tracking("x", lambda t: math.log(1.5 - t), 0)
+    first, then = ocp.MPC(forth, DT, end=1), ocp.MPC(back, DT, end=2)
     run = ocp.closed_loop(tank(), ocp.Switch(first, lambda t, values: t >= 1, then), 2)
     assert run.sample("x", [1, 1.5, 2]) == approx([1, 2, 1], abs=1e-6)
     assert run.missed == {}
