@@ -13,6 +13,7 @@ from pyomo.repn import generate_standard_repn
 from ...models.structure import Variable
 from ...timeseries.errors import ModelError
 from ..moves import SwitchRule
+from ..schedules import nearest
 
 # A stretch that is shorter than the dwell time by this share, as from rounding, is long enough.
 _SLACK = 1e-9
@@ -33,7 +34,7 @@ def restrict(control: Variable, decisions: Sequence[Any], add: Callable) -> None
     """
     values = control.values or ()
     for data in decisions:
-        data.set_value(min(values, key=lambda value: abs(value - data.value)))
+        data.set_value(float(nearest(values, data.value)))
     if values == tuple(range(int(values[0]), int(values[0]) + len(values))):
         for data in decisions:
             data.domain = pyo.Binary if values == (0, 1) else pyo.Integers

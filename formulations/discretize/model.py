@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ...timeseries.errors import ModelError, in_phase
 from ...timeseries.trajectory import Trajectory
 from ..collocation import Direct
 from ..moves import Move, SwitchRule, move_cost, move_pairs
+from ..schedules import rule_spans
 from ..terms import Constraint, Cost, Terms
 from . import integers
 from .nodes import Copy, Guess, add, finite
@@ -53,21 +54,22 @@ def discretize_phases(
 class _Part:
     """Adds a problem's terms to its copy. The names of a phase's own begin with `prefix`.
 
-    What belongs to the whole is left in `costs`, `budgets` and `switches`.
+    What belongs to the whole is left in `costs` and `budgets`, and to `_add_whole_limits`.
     """
 
     def __init__(self, copy: Copy, prefix: str = "") -> None:
         self.copy, self.terms, self.prefix = copy, copy.terms, prefix
         self.costs: dict[str, Any] = defaultdict(float)
         self.budgets: list[tuple[Constraint, Any]] = []
-        self.switches: dict[str, list[integers.Switch]] = {}
+        self._switches: dict[tuple, list[integers.Switch]] = {}
         self._lists: dict[str, Any] = {}
         for constraint in self.terms.constraints:
             self._add_constraint(constraint)
         for rate in self.terms.rate_limits:
             self._add_rate(rate)
         for rule in self.terms.switch_rules:
-            self._add_switch_rule(rule)
+            if not rule.whole:
+                integers.add_rule(self._rows(rule.name), rule, self.switches(rule))
         for cost in self.terms.costs:
             self.costs[cost.name] += self._total(cost)
         for move in self.terms.penalties:
@@ -128,37 +130,35 @@ class _Part:
             if math.isfinite(upper):
                 rows.add(move <= upper * time)
 
-    def _add_switch_rule(self, rule: SwitchRule) -> None:
-        if rule.control not in self.switches:
-            before, after, _ = self._moves(rule.control)
-            timing, knots = self.copy.timing, self.copy.mesh.knots
-            times = [timing.start + timing.elapsed(at) for at in knots[-1 - len(after) : -1]]
-            extend = partial(add, self.copy.model)
-            self.switches[rule.control] = integers.mark_switches(rule, before, after, times, extend)
-        if not rule.whole:
-            integers.add_rule(self._rows(rule.name), rule, self.switches[rule.control])
+    def switches(self, rule: SwitchRule, held: Any = None) -> list[integers.Switch]:
+        """Those of a rule's control. It may have been `held` through phases that lack it."""
+        copy, key = self.copy, (rule.control, held is None)
+        if key not in self._switches:
+            first = copy.in_force(rule.control) if held is None else held
+            before, after, _ = move_pairs(copy.decisions[rule.control], copy.mesh.gaps, first)
+            knots = copy.mesh.knots[-1 - len(after) : -1]
+            times = [copy.timing.start + copy.timing.elapsed(knot) for knot in knots]
+            self._switches[key] = integers.mark_switches(rule, before, after, times, copy.add)
+        return self._switches[key]
 
 
 def _add_whole_limits(model: Any, parts: Sequence[_Part]) -> None:
     """Add the budgets and the rules on switches that run through the phases."""
     budgets: dict[str, list] = defaultdict(list)
-    rules: dict[str, dict[str, SwitchRule]] = defaultdict(dict)
-    switches: dict[str, list] = defaultdict(list)
-    for part in parts:
-        for budget in part.budgets:
-            budgets[budget[0].name].append(budget)
-        whole = [rule for rule in part.terms.switch_rules if rule.whole]
-        for rule in whole:
-            rules[rule.name][rule.control] = rule
-        for control in {rule.control for rule in whole}:
-            switches[control] += part.switches[control]
+    for budget in (each for part in parts for each in part.budgets):
+        budgets[budget[0].name].append(budget)
     for name, shares in budgets.items():
         rows = add(model, name, pyo.ConstraintList())
         _bound(rows, shares[0][0], sum(total for _, total in shares))
-    for name, by_control in rules.items():
-        rows = add(model, name, pyo.ConstraintList())
-        for control, rule in by_control.items():
-            integers.add_rule(rows, rule, switches[control])
+    spans = [pair for pair in rule_spans([part.terms for part in parts]) if pair[0].whole]
+    named = dict.fromkeys(rule.name for rule, _ in spans)
+    lists = {name: add(model, name, pyo.ConstraintList()) for name in named}
+    for rule, span in spans:
+        switches = list(parts[span[0]].switches(rule))
+        for before, k in pairwise(span):
+            held = parts[before].copy.decisions[rule.control][-1] if k > before + 1 else None
+            switches += parts[k].switches(rule, held)
+        integers.add_rule(lists[rule.name], rule, switches)
 
 
 def _bound(rows: Any, constraint: Constraint, body: Any) -> None:

@@ -123,6 +123,19 @@ def test_a_phases_own_rule_counts_its_first_switch_and_no_other_phases():
     assert by_highs(recipe.discretize(COARSE)) == pytest.approx(-3)
 
 
+def test_a_control_keeps_its_value_through_a_phase_that_lacks_it():
+    m = tank([-1, -1, -1], 1, domain=pyo.Binary, initial=0)
+    idle = ocp.Process()
+    idle.V = ocp.State()
+    idle.ode(idle.V, lambda m, t: 0)
+    recipe = ocp.Phases()
+    for name, process in (("early", m), ("pause", idle), ("late", m)):
+        setattr(recipe, name, ocp.OptimalControl(process, 1, intervals=1))
+    recipe.early.bill = recipe.late.bill = ocp.IntegralCost(lambda m, t: m.price[t] * m.w[t])
+    recipe.once = ocp.SwitchLimit("w", 1)
+    assert by_highs(recipe.discretize(COARSE)) == pytest.approx(-2)
+
+
 def test_a_dwell_time_on_a_free_horizon(integrator, tmp_path):
     # The only way is up for one half and down for the other, and the first must last 2.
     problem = ocp.OptimalControl(
