@@ -47,6 +47,11 @@ def problem() -> ocp.Phases:
     return recipe
 
 
+def methods() -> dict[str, Any]:
+    """The methods that can solve phases."""
+    return {"collocation": ocp.Collocation(), "icrs": ocp.ICRS(), "hybrid": ocp.Hybrid()}
+
+
 def published() -> dict[str, float]:
     """The best objective under full heating and cooling in turn, found by SciPy."""
     return {"best known": 0.624744}

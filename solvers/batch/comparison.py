@@ -69,7 +69,7 @@ class Comparison(Report):
             _zoom(panel, best, self.sign, [s.objective for s in self.typical.values()])
             panel.set(xlabel=across, xscale="log")
             left, right = panel.get_xlim()
-            panel.set_xlim(min(left, right / 11), right)  # less would crowd the ticks' labels
+            panel.set_xlim(min(left, right / 101), right)  # less would crowd the ticks' labels
         axes[0].set_ylabel("best objective so far")
         for panel in axes.values():
             panel.grid(alpha=0.3)

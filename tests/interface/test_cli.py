@@ -56,6 +56,59 @@ def test_solve_writes_its_results(run, tmp_path):
     assert (folder / "trajectory.png").read_bytes().startswith(b"\x89PNG")
 
 
+RECIPE = """
+import pyomo.environ as pyo
+import pyomo_ocp as ocp
+
+def process(pumped=True):
+    m = ocp.Process()
+    m.V, m.k = ocp.State(initial=0), ocp.Parameter(2)
+    if pumped:
+        m.w = ocp.Control(domain=pyo.Binary)
+    m.ode(m.V, lambda m, t: m.k * m.w[t] if pumped else -1)
+    return m
+
+def problem():
+    recipe = ocp.Phases()
+    recipe.fill = ocp.OptimalControl(process(), 3, intervals=3)
+    recipe.fill.bill = ocp.IntegralCost(lambda m, t: m.time[t] * m.w[t])
+    recipe.drain = ocp.OptimalControl(process(False), 3)
+    recipe.left = ocp.FinalConstraint(lambda m, t: m.V[t] >= 0)
+    return recipe
+
+def methods():
+    return {"collocation": ocp.Collocation(), "coarse": ocp.Collocation(3)}
+
+def scenarios():
+    return {"plan": lambda: ocp.solve(problem())}
+"""
+
+
+@pytest.mark.parametrize("command", ["solve", "run"])
+def test_phases_and_a_schedule_are_reported(run, tmp_path, command):
+    # Two hours of pumping cost 1/2 + 3/2, and the relaxed one and a half 1/2 + 3/4.
+    (tmp_path / "recipe.py").write_text(RECIPE)
+    result = run(command, "recipe.py", "--json", "--out", "out")
+    report = json.loads(result.stdout, parse_constant=pytest.fail)
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert [report["objective"], report["relaxed"]] == pytest.approx([2, 1.25], rel=1e-5)
+    assert report["phases"]["drain"] == {"start_time": 3, "final_time": 6}
+    table = pd.read_csv(tmp_path / "out/trajectory.csv")
+    assert set(table["w"][table["time"] < 3]) == {0, 1}
+    assert table["w"][table["time"] >= 3].isna().all()
+    table[table["time"] < 3].to_csv("filling.csv", index=False)
+    fitted = json.loads(run("fit", "recipe.py", "filling.csv", "--json").stdout)
+    assert fitted["values"]["k"] == pytest.approx(2, rel=1e-4)
+
+
+def test_methods_are_compared_on_phases_and_a_schedule(run, tmp_path):
+    (tmp_path / "recipe.py").write_text(RECIPE)
+    result = run("compare", "recipe.py", "--json", "--out", "out")
+    rows = json.loads(result.stdout)["methods"]
+    assert [(row["verified"], round(row["simulated"], 4)) for row in rows] == [(True, 2)] * 2
+    assert (tmp_path / "out/comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("method", ["icrs", "hybrid"])
 def test_solve_by_a_search(run, method):
     result = run("solve", "plug-flow", "--method", method, "--seed", "7", "--json")

@@ -370,6 +370,15 @@ def test_a_control_keeps_its_discrete_domain(lines, values):
     assert run.sample("x", 2) == pytest.approx(2 * values[-1])
 
 
+def test_an_adopted_binary_is_scheduled():
+    # One whole unit of time on leaves x at 1, which is the nearest to 0.7.
+    problem = ocp.OptimalControl(adopt(law(base(domain=pyo.Binary)), ["u"]), 2, intervals=2)
+    problem.miss = ocp.FinalCost(lambda m, t: (m.x[t] - 0.7) ** 2)
+    solution = ocp.solve(problem)
+    assert solution.verified and solution.objective == pytest.approx(0.09)
+    assert sum(data.is_binary() for data in problem.discretize().u.values()) == 2
+
+
 @pytest.mark.parametrize("timed", [True, False])
 @pytest.mark.parametrize("role", ["disturbances", "controls"])
 def test_an_immutable_param_is_no_input(timed, role):

@@ -66,6 +66,16 @@ def test_names_that_would_overlap_take_turns(solution):
     assert [label.get_text().count("\n") for label in labels] == [0, 1, 2, 0, 1]
 
 
+def test_a_comparison_marks_the_phases():
+    recipe = ocp.Phases()
+    recipe.up = ocp.OptimalControl(filling(ocp.Control(bounds=(0, 2))), 1)
+    recipe.down = ocp.OptimalControl(filling(ocp.Control(bounds=(-1, 0))), 2)
+    recipe.low = ocp.FinalCost(lambda m, t: m.x[t])
+    panel = ocp.compare(recipe, {"a": ocp.Collocation(2), "b": ocp.Euler(2)}).plot().axes[0]
+    assert [label.get_text() for label in panel.child_axes[0].get_xticklabels()] == ["up", "down"]
+    assert [1, -1, 3, -1] in dashes(panel)
+
+
 def test_a_phase_is_a_trajectory_on_the_wholes_clock(solution):
     rise = solution.phases["rise"]
     assert rise.plot("x").axes[0].get_xlim() == pytest.approx((1, 2), abs=1e-5)
