@@ -238,7 +238,8 @@ def violations(problem: ContinuousOcp, answer: Answer, scales: Scales, run: Run)
         before, after, gaps = moves(problem, answer, rate.control)
         bounds = move_bounds(rate.bounds, gaps * run.edges[-1])
         size = move_scales(bounds, scales.spreads[problem.dynamics.u][k])
-        amounts = _excess(after - before, *bounds)
+        # In a phase that has vanished, a move is no larger than the values' rounding.
+        amounts = np.maximum(_excess(after - before, *bounds) - np.spacing(np.abs(after)), 0.0)
         for worst in np.argsort(amounts / size)[-1:]:
             time = float(np.cumsum(answer.gaps[k])[worst - len(gaps)] * run.edges[-1])
             relative = float(amounts[worst] / size[worst])

@@ -3,6 +3,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 
 import pyomo_ocp as ocp
@@ -94,3 +95,43 @@ def test_results_do_not_depend_on_the_workers(make):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ocp.ModelError, match=message):
         ocp.compare(van_der_pol.problem(), **arguments)
+
+
+def recipe(dwell=1.0):
+    """Fill to 2 at once, and top up in the cheap hour with an on/off pump."""
+    m = ocp.Process()
+    m.x, m.w = ocp.State(initial=0), ocp.Control(domain=pyo.Binary, initial=0)
+    m.price = ocp.Disturbance(ocp.Signal([0, 4, 5], [2, 1, 3]))
+    m.ode(m.x, lambda m, t: m.w[t])
+    problem = ocp.Phases()
+    problem.fill = ocp.OptimalControl(m, ocp.Free(1, 3))
+    problem.fill.full = ocp.FinalConstraint(lambda m, t: m.x[t] >= 2)
+    problem.fill.haste = ocp.MinimumTime(1.5)
+    problem.top = ocp.OptimalControl(m, 4, intervals=8)
+    problem.full = ocp.FinalConstraint(lambda m, t: m.x[t] >= 2.9)
+    problem.top.bill = ocp.IntegralCost(lambda m, t: m.price[t] * m.w[t])
+    problem.rest = ocp.MinimumDwell("w", dwell)
+    return problem
+
+
+def test_phases_with_schedules_are_compared_and_drawn():
+    methods = {"collocation": ocp.Collocation(), "search": ocp.ICRS(0, evaluations=8000)}
+    with ThreadPoolExecutor(1) as pool:
+        table = ocp.compare(recipe(), methods | {"paper": ocp.ICRS.paper(5, seed=0)}, None, pool)
+    assert list(table["verified"]) == [True, True, False]
+    assert list(table["objective"])[:2] == pytest.approx([4, 4], rel=1e-3)
+    assert "cannot solve ocp.Phases" in table.loc["paper", "message"]
+    assert table.plot().axes[0].get_yticks().tolist() == [0, 1]
+
+
+def test_a_store_keeps_phases_and_the_relaxed_objective(tmp_path):
+    calls = []
+
+    def solve(dwell):
+        calls.append(dwell)
+        return ocp.solve(recipe(dwell), ocp.ICRS(0, evaluations=8000))
+
+    (first,), (again,) = (ocp.sweep(solve, [1.0], store=tmp_path) for _ in range(2))
+    assert calls == [1.0] and again.summary() == first.summary()
+    assert again.relaxed == pytest.approx(3.9, rel=1e-2)
+    assert again.phases["top"].sample("w", 4.5) == 1
