@@ -47,6 +47,17 @@ def as_steps(curve: PPoly, values: Sequence[float], end: float) -> PPoly:
     return curves.steps(np.append(edges[:-1][new], end), found[new])
 
 
+def stray(curve: PPoly, values: Sequence[float], end: float) -> tuple[float, float] | None:
+    """When a curve is farthest from holding one of the values on each piece, and how far."""
+    edges = np.unique(np.append(curve.x[curve.x < end], end))
+    seen = curves.inside(curve, edges, curves.NODES)
+    off = np.abs(seen - nearest(values, seen[:, curves.DEGREE // 2, None]))
+    off[np.isnan(off)] = math.inf
+    if off.max() <= _SAME * np.abs(values).max():
+        return None
+    return float(curves.grid(edges, curves.NODES).flat[off.argmax()]), float(off.max())
+
+
 def breaches(
     phases: Sequence[Formulation], inputs: Sequence[Sequence[PPoly]], ends: Sequence[float]
 ) -> Iterator[Breach]:
@@ -62,13 +73,8 @@ def breaches(
                 steps[k][control.name] = curves.constant(float(curves.until(curve, end)(end)), end)
                 continue
             steps[k][control.name] = as_steps(curve, control.values, end)
-            edges = np.unique(np.append(curve.x[curve.x < end], end))
-            seen = curves.inside(curve, edges, curves.NODES)
-            off = np.abs(seen - nearest(control.values, seen[:, 4:5])).max(axis=1)
-            off[np.isnan(off)] = math.inf
-            if off.max() > _SAME * np.abs(control.values).max():
-                name = f"values of {control.name}"
-                yield Breach(name, k, float(edges[off.argmax()]), float(off.max()))
+            if off := stray(curve, control.values, end):
+                yield Breach(f"values of {control.name}", k, *off)
     starts = np.cumsum([0.0, *ends])
     for rule, found in switches(phases[: len(steps)], steps):
         if rule.count is not None and len(found) > rule.count:

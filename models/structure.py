@@ -329,7 +329,8 @@ def _variable(component: Any, declared: Declaration, index: tuple) -> Variable:
         values = domains.allowed(data, member.values, bounds, member.in_force, f"'{name}'")
     if values:
         bounds = values[0], values[-1]
-        value = min(values, key=abs) if value is None and member.in_force is None else value
+        if value is None:  # what was in force may lie outside the bounds
+            value = min(values, key=lambda each: abs(each - (member.in_force or 0.0)))
     if value is None and role in ("control", "algebraic"):
         value = middle(*first) if member.in_force is None else member.in_force
     details = (member.in_force, member.nominal, declared.units, component.doc or "")

@@ -49,6 +49,7 @@ class Collocator:
     """One solve of one problem, or of a chain of phases, by collocation."""
 
     attempts = Attempts
+    growth = np.inf  # the most that refinement may multiply the elements by
 
     def __init__(self, problem: ContinuousOcp | Chain, method: Direct, began: float) -> None:
         self.chain = chain = as_chain(problem)
@@ -211,6 +212,7 @@ class Collocator:
         """Halve every element to learn the error; keep the finer mesh only where it paid."""
         tolerance, elements = self.method.tolerance, coarse.meshes.elements
         most = min(most_elements(self.method, phase, elements) for phase in self.chain.phases)
+        most = min(most, self.growth * elements)
         for _ in range(_MOST_ROUNDS):
             fine = self._continue(coarse.meshes.split(2), coarse, scales)
             scales = self._scales(fine, scales)

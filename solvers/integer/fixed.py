@@ -146,6 +146,10 @@ class FixedCollocator(Collocator):
         super().__init__(chain, method, began)
         self.meshes = Meshes(_first_mesh(method, phase) for phase in chain.phases)
 
+    def scales(self, runs: Sequence[Run]) -> ChainScales:
+        """Those to solve in, from a guess."""
+        return self.scaler.of_guess(runs, self.meshes.samples, self.multistart.attainable)
+
     def finish(self, optimum: Optimum) -> Solution:
         """The checked solution. Raises `SolveError` if a finer mesh has none."""
         return self._finish(optimum)

@@ -10,6 +10,7 @@ from ...timeseries.errors import SolveError
 from .. import progress
 from ..collocation.collocate import Collocator
 from ..collocation.multistart import Optimum
+from ..collocation.switching.conditions import Conditions
 from ..problem.chain import Chain
 from ..problem.forms import linear_quadratic
 from ..problem.solution import STOPPED, Solution
@@ -19,6 +20,12 @@ from .uses import relax
 _SHARE = 0.35
 
 
+class _Brief(Collocator):
+    """The relaxed problem may well chatter, where refinement would go on and on."""
+
+    growth = 24
+
+
 class Relaxed:
     """Solves it. The `reference` is its optimum, or else the guess, after an `error`."""
 
@@ -26,7 +33,7 @@ class Relaxed:
         self.chain, self.method, self.began = relax(chain), method, began
         hurried = copy.copy(method)
         vars(hurried)["time_limit"] = method.time_limit and _SHARE * method.time_limit
-        self.collocator = Collocator(self.chain, hurried, began)
+        self.collocator = _Brief(self.chain, hurried, began)
         self.error: SolveError | None = None
         self.solution: Solution | None = None
         try:
@@ -57,9 +64,11 @@ class Relaxed:
         if not integer.verified or not optima:
             return found[0] if found else None
         margin = self.method.tolerance * abs(integer.objective)
-        if not found or sign * (found[0] - integer.objective) > margin:
+        # Where conditions read the controls, each sequence is a local optimum as it stands.
+        stuck = any(Conditions(phase).on_controls.any() for phase in self.chain.phases)
+        if not stuck and (not found or sign * (found[0] - integer.objective) > margin):
             given = "the schedule", optima[0].iterates.runs
             with suppress(SolveError), progress.within("Relaxed"):
-                again = Collocator(self.chain, self.method, self.began).solve(given)
+                again = _Brief(self.chain, self.method, self.began).solve(given)
                 found += [again.objective] * again.verified
         return sign * min(sign * each for each in [*found, integer.objective]) if found else None

@@ -14,10 +14,12 @@ from .. import progress
 from ..collocation.chained import Meshes
 from ..collocation.multistart import Optimum
 from ..collocation.rivals import best_of
+from ..problem.answer import with_costs
 from ..problem.chain import Chain, as_chain
 from ..problem.check import failed_check
 from ..problem.guess import guessed_inputs
 from ..problem.ocp import ContinuousOcp
+from ..problem.scaling import ChainScales
 from ..problem.solution import STOPPED, Solution
 from ..simulation.runs import Run
 from .candidates import Models
@@ -25,7 +27,7 @@ from .conflict import explain
 from .fixed import FixedCollocator
 from .layout import Layout, Steps
 from .relaxed import Relaxed
-from .starts import lengthened, under
+from .starts import larger, lengthened, under
 from .uses import continuous, free_times, linear, require_grids
 
 # The intervals on which free switching times are first sought, then again near the best schedule.
@@ -72,10 +74,10 @@ class Scheduler:
 
     def polish(self, start: str, runs: Sequence[Run]) -> Solution:
         """The solution under the sequence of some runs."""
-        samples, fixed = self.fixed.meshes.samples, self.fixed
+        fixed = self.fixed
         with progress.deadline(self.after(1.0)):
             try:
-                scales = fixed.scaler.of_guess(runs, samples, fixed.multistart.attainable)
+                scales = fixed.scales(runs)
                 found = Optimum(fixed.attempt(fixed.meshes, runs, scales, warm=True), scales, start)
             except progress.OutOfTimeError as stop:
                 return fixed.stopped(stop, None)
@@ -87,7 +89,6 @@ class Scheduler:
     def solve(self) -> Solution:
         """The solution from our own starts, and the caller's guess."""
         self.relaxed = relaxed = Relaxed(self.chain, self.method, self.began)
-        self.models = Models(self.chain, self.fixed.meshes, relaxed.reference)
         try:
             if relaxed.interrupted:
                 raise KeyboardInterrupt
@@ -107,6 +108,8 @@ class Scheduler:
         )
 
     def _solve(self) -> Solution:
+        self.relaxed.reference = self._rescaled(self.relaxed.reference)
+        self.models = Models(self.chain, self.fixed.meshes, self.relaxed.reference)
         for _ in range(2):
             try:
                 with progress.deadline(self.after(_SEARCHING)):
@@ -130,6 +133,17 @@ class Scheduler:
         status, reason = explain(self.models, layout, reference)
         last = self.last and self.fixed.unchecked(self.last, failed_check(reason), status)
         raise SolveError(reason, last)
+
+    def _rescaled(self, reference: Optimum) -> Optimum:
+        """The relaxed solution in scales that suit a schedule too. It may rest, where none can."""
+        layout = self._layout(reference, _COARSE)
+        sequence = layout.rounded()
+        steps = layout.steps(layout.nearest() if sequence is None else sequence)
+        runs, answers = under(self.chain, steps, layout.runs), reference.iterates.answers
+        each = zip(self.chain.phases, answers, runs, strict=True)
+        answers = [with_costs(phase, replace(answer, run=run)) for phase, answer, run in each]
+        own = self.fixed.scaler.of_answer(answers, reference.scales)
+        return reference._replace(scales=ChainScales(map(larger, own, reference.scales)))
 
     def _stopped(self, stop: BaseException) -> Solution:
         """The best schedule so far, or else the relaxed solution with its values rounded."""
@@ -174,6 +188,15 @@ class Scheduler:
         return self._cost(self.optima[0]) if self.optima else math.inf
 
     @property
+    def _incumbent(self) -> Optimum:
+        """The best optimum as a reference."""
+        iterates, used, start = self.optima[0]
+        own = self.fixed.scaler.of_answer(iterates.answers, used)
+        return Optimum(
+            iterates, ChainScales(map(larger, own, self.relaxed.reference.scales)), start
+        )
+
+    @property
     def _noticeable(self) -> float:
         """The least gain that is worth more work."""
         size = max(abs(self._best), 1e-3 * self.relaxed.reference.scales.objective)
@@ -189,11 +212,11 @@ class Scheduler:
 
     def _search(self) -> None:
         reference = self.relaxed.reference
-        self._try_guess(reference)
+        self._try_guess()
         layout = self._layout(reference, _COUNTS[0])
         if linear(self.chain) and not self.free and self._by_program(layout, reference):
             return
-        self._try(layout, [layout.rounded()], reference, "rounding")
+        self._try(layout, [layout.rounded()], "rounding")
         if self._by_simulation(layout, reference, 0.25) or self._settled:
             return
         if continuous(self.chain) or not self.optima:
@@ -201,10 +224,10 @@ class Scheduler:
         if not self.optima and not self.relaxed.error:
             self._persist(reference)
         for count in _COUNTS[1:] if self.optima else ():
-            before, best = self._best, self.optima[0]
+            before, best = self._best, self._incumbent
             self._by_simulation(self._layout(best, count, 0.5), best, 0.1)
             if continuous(self.chain):
-                self._by_program(self._layout(self.optima[0], _COARSE), self.optima[0])
+                self._by_program(self._layout(self._incumbent, _COARSE), self._incumbent)
             if self._best > before - 5 * self._noticeable or self._settled:
                 break
         if self.optima and not self.models.discrete and not self.free:
@@ -215,14 +238,14 @@ class Scheduler:
         runs = reference.iterates.runs
         for factor in _LONGER if any(phase.horizon.free for phase in self.chain.phases) else ():
             layout = Layout(self.chain, lengthened(self.chain, runs, factor), _COUNTS[0])
-            self._try(layout, [layout.rounded()], reference, "rounding")
+            self._try(layout, [layout.rounded()], "rounding")
             self._by_simulation(layout, reference, 0.25, strict=True, effort=0.5)
             if self.optima:
                 return
         layout = self._layout(reference, _COUNTS[2], 0.5)
         self._by_simulation(layout, reference, 0.25, strict=True, effort=4.0)
 
-    def _try_guess(self, reference: Optimum) -> None:
+    def _try_guess(self) -> None:
         """A guess that the caller gave, or a signal as a control's own."""
         phases = self.chain.phases
         own = (callable(u.value) for phase in phases for u in phase.integers)
@@ -243,10 +266,10 @@ class Scheduler:
                 }
                 for p, own, end in zip(phases, inputs, ends, strict=True)
             ]
-            if self._solve_under(steps, runs, reference, "the given guess"):
+            if self._solve_under(steps, runs, "the given guess"):
                 return
         layout = Layout(self.chain, runs, _COUNTS[0])
-        self._try(layout, [layout.rounded()], reference, "the given guess, rounded")
+        self._try(layout, [layout.rounded()], "the given guess, rounded")
 
     def _by_simulation(
         self, layout: Layout, reference: Optimum, reach: float, **how: float
@@ -260,7 +283,7 @@ class Scheduler:
         if discrete and len(found.costs) and found.costs[0] > before + 10 * self._noticeable:
             return False
         candidates = self.models.promising(found, reference.scales.gain)
-        self._try(layout, candidates, reference, "dynamic programming", 2 if discrete else 3)
+        self._try(layout, candidates, "dynamic programming", 2 if discrete else 3)
         exact = discrete and layout.whole and not any(p.delayed_states for p in self.chain.phases)
         return exact and found.complete and bool(self.optima)
 
@@ -272,17 +295,17 @@ class Scheduler:
         if not program:
             return False
         sequence, proven = program.solve(_NODES[not exact], 1e-6 if exact else 1e-3)
-        self._try(layout, [sequence], reference, "a linear model")
+        self._try(layout, [sequence], "a linear model")
         return exact and proven and layout.whole and (sequence is None or bool(self.optima))
 
     def _by_neighbours(self) -> None:
         """A local search, for what the other decisions make of a sequence and no model shows."""
         left = _NEIGHBOURS // len(self.optima[0].iterates.result.decisions)
         while left > 0 and not self._settled:
-            best, before = self.optima[0], self._best - self._noticeable / 10
+            best, before = self._incumbent, self._best - self._noticeable / 10
             layout = self._layout(best, _COARSE)
             for sequence in self.models.neighbours(layout, best, layout.nearest()):
-                left -= self._try(layout, [sequence], best, "a neighbouring sequence")
+                left -= self._try(layout, [sequence], "a neighbouring sequence")
                 if self._best < before or left <= 0:
                     break
             else:
@@ -292,7 +315,6 @@ class Scheduler:
         self,
         layout: Layout,
         sequences: Iterable[np.ndarray | None],
-        reference: Optimum,
         start: str,
         most: int = 1,
     ) -> int:
@@ -307,7 +329,7 @@ class Scheduler:
             ):
                 self.tried.add(key)
                 good, count = (
-                    good + self._solve_under(steps, layout.runs, reference, start),
+                    good + self._solve_under(steps, layout.runs, start),
                     count + 1,
                 )
         return count
@@ -321,13 +343,12 @@ class Scheduler:
                 found.append((curve.c.tobytes(), places.tobytes()))
         return tuple(found)
 
-    def _solve_under(
-        self, steps: Steps, runs: Sequence[Run], reference: Optimum, start: str
-    ) -> bool:
-        fixed, scales = self.fixed, reference.scales
+    def _solve_under(self, steps: Steps, runs: Sequence[Run], start: str) -> bool:
+        fixed = self.fixed
         self.sequences += 1
         with progress.within(f"Sequence {self.sequences}"):
             guess = under(self.chain, steps, runs)
+            scales = fixed.scales(guess)
             found = fixed.attempt(fixed.meshes, guess, scales, warm=True, iterations=_TRIAL)
         self.last = Optimum(found, scales, start)
         if found.result.converged:

@@ -1,12 +1,14 @@
 """Trajectories to start from, under a sequence or on another horizon."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 
 import numpy as np
 
 from ...timeseries import curves
 from ..problem.chain import Chain
 from ..problem.guess import stretched
+from ..problem.scaling import Scales
 from ..simulation.runs import Run, SimulationInputs
 from .layout import Steps
 
@@ -45,6 +47,11 @@ def lengthened(chain: Chain, runs: Sequence[Run], factor: float) -> list[Run]:
         scenario = phase.simulation_inputs(end, controls, old.parameters, old.start)
         found.append(_with_states(chain, k, chain.continued(k, found, scenario), run))
     return found
+
+
+def larger(one: Scales, other: Scales) -> Scales:
+    """The larger of each of two scales."""
+    return Scales(*(np.fmax(getattr(one, f.name), getattr(other, f.name)) for f in fields(one)))
 
 
 def _with_states(chain: Chain, k: int, scenario: SimulationInputs, run: Run) -> Run:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ...formulations.schedules import stray
 from ...models.declare import is_steady
 from ...models.process import Process
 from ...models.roles import Steady
 from ...timeseries import curves, signals
-from ...timeseries.errors import ModelError, SolveError, number, positive
+from ...timeseries.errors import ModelError, SolveError, number, positive, warn
 from ...timeseries.trajectory import Trajectory
 from .. import threads
 from ..dae.dynamics import Dynamics
@@ -37,6 +38,7 @@ def simulate(
     with threads.exclusive:
         end = positive(horizon, "The horizon")
         dynamics, scenario = prepare(process, end, inputs, initial, parameters)
+        _warn_of_stray_values(dynamics, scenario)
         run = Integrator(dynamics, named_expressions(dynamics).expressions).explore(scenario)
         if not run.points.size:
             raise ModelError(str(run.failure))
@@ -45,6 +47,15 @@ def simulate(
         if run.failure:
             raise SolveError(run.failure, trajectory)
         return trajectory
+
+
+def _warn_of_stray_values(dynamics: Dynamics, scenario: SimulationInputs) -> None:
+    for control, curve in zip(dynamics.controls, scenario.inputs, strict=False):
+        if control.values and (found := stray(curve, control.values, scenario.end)):
+            warn(
+                f"The input '{control.name}' is {float(curve(found[0])):g} at time {found[0]:g}, "
+                "which it cannot take. It is simulated as given. Give steps among its values."
+            )
 
 
 def prepare(

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ...formulations.schedules import nearest
 from ...models.process import Process
+from ...models.structure import Variable
 from ...timeseries import names
 from ...timeseries.errors import ModelError
 from .. import threads
@@ -16,6 +18,19 @@ from ..dae.points import by_name, first_point, inputs_by_name
 from ..dae.translate import read_dynamics
 from .runs import named_expressions
 from .steady_solver import SteadyStateSolver
+
+
+def _allowed(control: Variable, value: float) -> float:
+    """A value that was found for a control. An integer one must be able to take it."""
+    if not control.values:
+        return value
+    near = float(nearest(control.values, np.array(value)))
+    if abs(near - value) > 1e-7 * np.abs(control.values).max():
+        raise ModelError(
+            f"The targets need '{control.name}' = {value:.6g}, which it cannot take. Give it in "
+            "inputs and leave out a target, or solve for a cycle with ocp.Periodic."
+        )
+    return near
 
 
 class SteadyState(dict[str, float]):
@@ -75,6 +90,8 @@ def steady_state(
         aimed, found = ([dynamics.index[name] for name in each] for each in (aims, chosen))
         solver = SteadyStateSolver(dynamics, range(dynamics.x.stop), False, aimed, found)
         point = solver.solve(point)
+        for k in found:
+            point[k] = _allowed(dynamics.variables[k], point[k])
         shown = zip(dynamics.variables[: dynamics.w.stop], point.tolist(), strict=False)
         named = named_expressions(dynamics)(point).tolist()
         return SteadyState(
