@@ -69,6 +69,10 @@ class FixedAttempts(Attempts):
             _hold(segment)
         return solve_chained(segments, {"max_iter": 0})
 
+    def _floored(self, *arguments: Any, **how: Any) -> Iterates:
+        """A fast state overshoots on a coarse mesh after a switch, which floors would forbid."""
+        return self._run(*arguments, **how)
+
     def _modes(self, source: SwitchedTranscription, *more: Any) -> PhaseModes:
         return (SteppedModes if free_times(source.problem) else PhaseModes)(source, *more)
 

@@ -21,7 +21,7 @@ from ..problem.ocp import ContinuousOcp, bodies
 from ..problem.scaling import Scales
 from .grid import Grid, Rule
 from .layout import Layout, corners
-from .uses import discrete, integer_entries, logical
+from .uses import discrete, integer_entries, levelled, logical
 
 # An explicit step is at most this share of the fastest time constant.
 _STEP = 0.5
@@ -151,7 +151,7 @@ class Prediction:
     ) -> None:
         self.layout, self.steppers, self.reference = layout, steppers, reference
         self.chain = chain = layout.chain
-        self.levelled, self.reach = _levelled(chain) if reach else [], reach
+        self.levelled, self.reach = levelled(chain) if reach else [], reach
         codes = tuple(range(5 if len(self.levelled) == 1 else 3))
         grid, self.without = layout.grid, without
         rules = [rule for rule in grid.rules if rule.name not in without]
@@ -344,15 +344,3 @@ class Prediction:
         places = np.hstack([near, 3 * rest / np.where(ranges > 0, ranges, 1.0)])
         prices = [self.prices.get(name, 0.0) for name in self.budgets]
         return places, apart @ self.costates[k][max(at, 0)] + used @ np.array(prices)
-
-
-def _levelled(chain: Chain) -> list[str]:
-    """The continuous controls that can be tried at several levels, if they are few."""
-    found: dict[str, bool] = {}
-    for phase in chain.phases:
-        tied = {m.control for m in phase.moves} | {d.source for d in phase.delayed_controls}
-        for u in phase.dynamics.controls:
-            if u.bounds[0] < u.bounds[1]:
-                found[u.name] = found.get(u.name, True) and not u.values and u.name not in tied
-    names = [name for name, free in found.items() if free]
-    return names if len(names) <= 2 else []

@@ -28,7 +28,7 @@ from .fixed import FixedCollocator
 from .layout import Layout, Steps
 from .relaxed import Relaxed
 from .starts import larger, lengthened, under
-from .uses import continuous, free_times, linear, require_grids
+from .uses import beyond_levels, free_times, linear, require_grids
 
 # The intervals on which free switching times are first sought, then again near the best schedule.
 _COUNTS = (96, 144, 216, 324)
@@ -42,6 +42,7 @@ _TRIAL = 100
 _NEIGHBOURS = 10_000
 # The share of a time limit after which the search ends.
 _SEARCHING = 0.6
+_PROGRAM = "a linear model"
 
 
 def solve_integer(
@@ -207,6 +208,10 @@ class Scheduler:
         """Whether the best schedule is as good as the relaxed solution of a linear problem."""
         return self._best <= self.relaxed.bound + self._noticeable
 
+    @property
+    def _programs_pay(self) -> bool:
+        return any(each.start == _PROGRAM for each in self.optima[:2])
+
     def _layout(self, reference: Optimum, count: int, slack: float = 0.0) -> Layout:
         return Layout(self.chain, reference.iterates.runs, count, slack)
 
@@ -219,14 +224,14 @@ class Scheduler:
         self._try(layout, [layout.rounded()], "rounding")
         if self._by_simulation(layout, reference, 0.25) or self._settled:
             return
-        if continuous(self.chain) or not self.optima:
+        if beyond_levels(self.chain) or not self.optima:
             self._by_program(self._layout(reference, _COARSE), reference)
         if not self.optima and not self.relaxed.error:
             self._persist(reference)
         for count in _COUNTS[1:] if self.optima else ():
             before, best = self._best, self._incumbent
             self._by_simulation(self._layout(best, count, 0.5), best, 0.1)
-            if continuous(self.chain):
+            if self._programs_pay:
                 self._by_program(self._layout(self._incumbent, _COARSE), self._incumbent)
             if self._best > before - 5 * self._noticeable or self._settled:
                 break
@@ -295,7 +300,7 @@ class Scheduler:
         if not program:
             return False
         sequence, proven = program.solve(_NODES[not exact], 1e-6 if exact else 1e-3)
-        self._try(layout, [sequence], "a linear model")
+        self._try(layout, [sequence], _PROGRAM)
         return exact and proven and layout.whole and (sequence is None or bool(self.optima))
 
     def _by_neighbours(self) -> None:

@@ -25,7 +25,7 @@ from ..nlp.ipopt import Result
 from ..problem.answer import with_costs
 from ..problem.ocp import ContinuousOcp
 from ..simulation.runs import Run
-from .uses import coupled
+from .uses import coupled, integer_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,10 +163,34 @@ class SteppedModes(PhaseModes):
             else:
                 own.append(Event(time, {mode: value}, True))
         others = self._without_followers(base.events, own)
+        own = [each for event in own if (each := self._beside(event, others, run))]
         taken = [0.0, 1.0, *(event.time for event in others)]
         taken += [] if base.edges is None else base.edges.tolist()
         events = sorted([*others, *_apart(own, np.array(taken))], key=lambda event: event.time)
         return SteppedSchedule(first, events, base.edges, base.final, len(steps))
+
+    def _beside(self, event: Event, others: list[Event], run: Run) -> Event | None:
+        """A switch on a corner, put on the side where it breaks no constraint in between.
+
+        If there is none, as when the control has to follow a signal, it becomes part of the corner.
+        """
+        corner = min(others, key=lambda each: abs(each.time - event.time), default=None)
+        if not corner or abs(corner.time - event.time) > 10 * curves.COINCIDENT:
+            return event
+        problem, entries = self.problem, integer_entries(self.problem)
+        sides = run.curve((event.time + APART * np.array([-0.5, 0.5])) * run.edges[-1])
+        between = sides.copy()
+        between[:, entries] = sides[::-1, entries]
+        problem.dynamics.reduced.fill(between)
+        values = problem.evaluate_constraints(np.vstack([sides, between]))
+        lower, upper = problem.constraint_bounds
+        path = [each.over == "path" for each in problem.all_constraints]
+        excess = (np.maximum(lower - values, values - upper) / self.scales.constraints)[:, path]
+        early, late = np.all(excess[2:] <= excess[:2].max(axis=0).clip(0) + 1e-6, axis=1)
+        if early or late:
+            return event._replace(time=corner.time + (APART if late else -APART))
+        corner.modes.update(event.modes)
+        return None
 
     def _without_followers(self, events: list[Event], own: list[Event]) -> list[Event]:
         """Move the modes that jump with the controls from the process's `events` to their `own`."""

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ...formulations.terms import Constraint, Cost
+from ...models.structure import Variable
 from ...timeseries.errors import ModelError
 from ..functions import column, has_kinks
 from ..problem.chain import Chain
@@ -33,21 +34,43 @@ def free_times(problem: ContinuousOcp) -> bool:
     return bool(problem.integers) and not problem.intervals
 
 
-def continuous(chain: Chain) -> bool:
-    """Whether any continuous control, parameter or initial value is a decision."""
-    variables = (variable for phase in chain.phases for variable in phase.variables)
-    return any(
-        not v.values and v.bounds[0] < v.bounds[1]
-        if v.role == "control"
-        else v.free and not v.linked
-        for v in variables
-    )
+def _continuous(variable: Variable) -> bool:
+    """Whether it is a continuous control, parameter or initial value that is a decision."""
+    if variable.role == "control":
+        return not variable.values and variable.bounds[0] < variable.bounds[1]
+    return bool(variable.free and not variable.linked)
+
+
+def levelled(chain: Chain) -> list[str]:
+    """The continuous controls that can be tried at several levels, if they are few."""
+    found: dict[str, bool] = {}
+    for phase in chain.phases:
+        tied = {m.control for m in phase.moves} | {d.source for d in phase.delayed_controls}
+        for u in phase.dynamics.controls:
+            if u.bounds[0] < u.bounds[1]:
+                found[u.name] = found.get(u.name, True) and not u.values and u.name not in tied
+    names = [name for name, free in found.items() if free]
+    return names if len(names) <= 2 else []
+
+
+def beyond_levels(chain: Chain) -> bool:
+    """Whether other decisions have to follow a sequence more closely than a few levels can."""
+    tried = levelled(chain)
+    for phase in chain.phases:
+        dynamics = phase.dynamics
+        others = [k for k, v in enumerate(phase.variables) if _continuous(v)]
+        tied = dynamics.reduced(bodies(phase.constraints, "path"))
+        if any(phase.variables[k].name not in tried for k in others):
+            return True
+        if ca.depends_on(tied, dynamics.point[others]):
+            return True
+    return False
 
 
 def discrete(chain: Chain) -> bool:
     """Whether a sequence on the problem's own grid is all that there is to decide."""
     timed = any(free_times(phase) or phase.horizon.free for phase in chain.phases)
-    return not timed and not continuous(chain)
+    return not timed and not any(_continuous(v) for p in chain.phases for v in p.variables)
 
 
 def integer_entries(problem: ContinuousOcp) -> list[int]:
