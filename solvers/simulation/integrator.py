@@ -265,6 +265,9 @@ class Integrator:
         shaken = run.points.copy()
         errors = 100 * TOLERANCE * (np.abs(shaken) + sizes)[..., : self._count]
         shaken[..., : self._count] += errors * np.cos(np.arange(self._count) * 2.4)
+        # Nor can the rounding of the inputs, which is all that is left of one that rides its bound.
+        inputs = np.arange(self._count, self.dynamics.w.stop)
+        shaken[..., inputs] *= 1 + TOLERANCE * np.cos(inputs * 2.4)
         with np.errstate(all="ignore"):
             self.dynamics.reduced.fill(shaken)
             noise = np.median(

@@ -58,8 +58,10 @@ class SwitchedTranscription(Transcription):
         for k, slope in enumerate(ca.vertsplit(slopes) if slopes.numel() else (), dynamics.u.start):
             moved = point[dynamics.t] - share if k < dynamics.u.stop else now - time
             self._physical[k] = point[k] + slope * moved
-        for k, table in enumerate(problem.tables[: len(dynamics.signals)], dynamics.w.start):
-            if curves.fitted(table):
+        for k, table in enumerate(problem.tables, dynamics.w.start):
+            source = dynamics.sources[k - dynamics.d.start] if k >= dynamics.d.start else k
+            # The table of a delayed decision is only its history.
+            if curves.fitted(table) and source >= dynamics.w.start:
                 within = ca.fmin(ca.fmax(now, early), late)
                 self._physical[k] = curves.formula(table, now, ca.if_else, within)
 

@@ -84,3 +84,15 @@ def test_indexed_disturbances_in_a_sub_process(horizon):
     problem = ocp.OptimalControl(m, horizon)
     problem.cost = ocp.FinalCost(lambda m, t: m.part.x[1, t])
     assert ocp.solve(problem).objective == pytest.approx(4.5, rel=1e-4)
+
+
+def test_a_delayed_function_follows_the_nodes_that_a_switch_moves():
+    m = ocp.Process()
+    m.x, m.feed = ocp.State(initial=0), ocp.Disturbance(math.sin)
+    m.arrived = ocp.Delay(m.feed, 0.3)
+    m.ode(m.x, lambda m, t: m.arrived[t] * pyo.Expr_if(m.x[t] >= 1, 2, 1))
+    problem = ocp.OptimalControl(m, ocp.Free(1, 5, guess=2.5), sense=pyo.maximize)
+    problem.level = ocp.FinalCost(lambda m, t: m.x[t])
+    solution = ocp.solve(problem)
+    assert solution.verified
+    assert (solution.objective, solution.final_time) == pytest.approx((3, math.pi + 0.3), rel=1e-4)
