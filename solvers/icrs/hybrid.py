@@ -145,6 +145,8 @@ def _combine(
     optima = [each.objective for each in polished if each.verified]
     search["optima"] = optima + [best.objective] * (best is own and best.verified)
     others = [*optima, *(rival for each in polished for rival in each.rivals)]
+    if any(phase.integers for phase in searcher.chain.phases):
+        others = []  # every sequence has an optimum of its own
     search["rivals"] = rivals_of(best, [(v, tolerance * abs(v)) for v in others], sign)
     status = "interrupted" if searcher.status == "interrupted" else best.status
     known = [each.relaxed for each in polished if each.relaxed is not None]

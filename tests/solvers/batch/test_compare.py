@@ -115,7 +115,7 @@ def recipe(dwell=1.0):
 
 
 def test_phases_with_schedules_are_compared_and_drawn():
-    methods = {"collocation": ocp.Collocation(), "search": ocp.ICRS(0, evaluations=8000)}
+    methods = {"collocation": ocp.Collocation(), "search": ocp.ICRS(0)}
     with ThreadPoolExecutor(1) as pool:
         table = ocp.compare(recipe(), methods | {"paper": ocp.ICRS.paper(5, seed=0)}, None, pool)
     assert list(table["verified"]) == [True, True, False]
@@ -129,7 +129,7 @@ def test_a_store_keeps_phases_and_the_relaxed_objective(tmp_path):
 
     def solve(dwell):
         calls.append(dwell)
-        return ocp.solve(recipe(dwell), ocp.ICRS(0, evaluations=8000))
+        return ocp.solve(recipe(dwell), ocp.ICRS(0))
 
     (first,), (again,) = (ocp.sweep(solve, [1.0], store=tmp_path) for _ in range(2))
     assert calls == [1.0] and again.summary() == first.summary()
