@@ -24,7 +24,8 @@ from ..problem.planning import Plan, Receding, StepParameters
 from ..problem.scaling import Scales
 from ..simulation.runs import Run
 from .links import assemble
-from .segment import GIVE, Segment
+from .nodes import GIVE
+from .segment import Segment
 from .starts import first_guess, shaken, starts
 from .switching.timetable import Timetable
 from .transcription import Bound, Transcription

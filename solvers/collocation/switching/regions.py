@@ -8,7 +8,8 @@ import numpy as np
 from ....timeseries import curves
 from ...functions import Jacobian, finite
 from ...nlp.ipopt import Result
-from ..segment import GIVE, Segment
+from ..nodes import GIVE
+from ..segment import Segment
 from .conditions import Conditions
 from .schedule import Schedule
 

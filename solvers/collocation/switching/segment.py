@@ -18,7 +18,8 @@ from ...nlp.ipopt import Result
 from ...problem.ocp import ContinuousOcp
 from ...problem.scaling import Scales
 from ...simulation.runs import Run
-from ..segment import GIVE, Segment
+from ..nodes import GIVE
+from ..segment import Segment
 from ..transcription import Transcription
 from .conditions import Conditions
 from .regions import Margins, Regions
