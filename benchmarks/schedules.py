@@ -7,9 +7,11 @@ branch and bound. Times are the processor's. Ours include writing the problem an
 Bonmin's is for its search alone. SciPy simulates both schedules, and that gives the objectives.
 """
 
+import io
 import sys
 import time
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -112,13 +114,14 @@ def bonmins(case: Case, seconds: float) -> tuple[np.ndarray | None, float]:
     settings = {"discrete": discrete, "print_time": False, "bonmin": options | {"sb": "yes"}}
     solver = ca.nlpsol("peer", "bonmin", {"x": unknowns, "f": cost, "g": rows}, settings)
     rest, began = unknowns.numel() - x.numel(), time.process_time()
-    found = solver(
-        x0=np.append(np.tile(case.start, 3 * INTERVALS), np.full(rest, 1 / len(values))),
-        lbx=np.append(np.full(x.numel(), -np.inf), np.zeros(rest)),
-        ubx=np.append(np.tile([case.limit or np.inf, np.inf], 3 * INTERVALS), np.ones(rest)),
-        lbg=np.where(np.arange(rows.numel()) < equalities.numel(), 0, -np.inf),
-        ubg=0,
-    )
+    with redirect_stdout(io.StringIO()):  # it logs each node whatever it is told
+        found = solver(
+            x0=np.append(np.tile(case.start, 3 * INTERVALS), np.full(rest, 1 / len(values))),
+            lbx=np.append(np.full(x.numel(), -np.inf), np.zeros(rest)),
+            ubx=np.append(np.tile([case.limit or np.inf, np.inf], 3 * INTERVALS), np.ones(rest)),
+            lbg=np.where(np.arange(rows.numel()) < equalities.numel(), 0, -np.inf),
+            ubg=0,
+        )
     spent = time.process_time() - began
     shares = found["x"].full().ravel()[x.numel() :][: chosen.numel()].reshape(INTERVALS, -1)
     whole = np.allclose(np.sort(shares)[:, -2:], [0, 1], atol=1e-5)

@@ -66,12 +66,6 @@ class Milp:
             [each.ravel() for each in np.broadcast_arrays(rows, variables, weights)]
         )
 
-    def keep_from(self, sequence: np.ndarray, least: int, most: float = math.inf) -> None:
-        """Allow only the sequences that differ from one in that many places."""
-        columns = zip(self.chosen, self.grid.values, sequence.T, strict=True)
-        same = np.concatenate([own[taken[:, None] == values] for own, values, taken in columns])
-        self.add(self.rows(len(same) - most, len(same) - least), same, 1.0)
-
     def _add_rule(self, rule: Rule) -> None:
         grid, values = self.grid, np.array(self.grid.values[rule.control])
         present = np.flatnonzero(grid.masks[rule.control][: rule.stop].any(axis=1))

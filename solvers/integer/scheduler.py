@@ -26,14 +26,15 @@ from .candidates import Models
 from .conflict import explain
 from .fixed import FixedCollocator
 from .layout import Layout, Steps
-from .relaxed import Relaxed
-from .starts import larger, lengthened, under
+from .starts import Relaxed, larger, lengthened, under
 from .uses import beyond_levels, free_times, linear, require_grids
 
 # The intervals on which free switching times are first sought, then again near the best schedule.
 _COUNTS = (96, 144, 216, 324)
-# Those of a linear program, and its nodes if it is exact and if it is not.
-_COARSE, _NODES = 48, (5000, 30)
+# Those of a linear model.
+_COARSE = 48
+# Its nodes if it is only near the problem. An exact one has more, the smaller it is.
+_NODES, _EXACT = 30, 5e6
 # A free horizon may have to be so much longer than the relaxed one.
 _LONGER = (1.03, 1.1, 1.3, 1.7, 2.5, 4.0)
 # IPOPT's iterations for a sequence that may well be infeasible.
@@ -299,7 +300,8 @@ class Scheduler:
         exact = linear(self.chain) and not self.free
         if not program:
             return False
-        sequence, proven = program.solve(_NODES[not exact], 1e-6 if exact else 1e-3)
+        nodes = int(exact * _EXACT / sum(mask.sum() for mask in layout.grid.masks) ** 1.5)
+        sequence, proven = program.solve(_NODES + nodes, 1e-6 if exact else 1e-3)
         self._try(layout, [sequence], _PROGRAM)
         return exact and proven and layout.whole and (sequence is None or bool(self.optima))
 
