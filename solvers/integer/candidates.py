@@ -57,6 +57,7 @@ class Models:
         strict: bool = False,
         effort: float = 1.0,
         without: Collection[str] = (),
+        window: float = math.inf,
     ) -> Found | None:
         """What a search by simulation finds, unless it would be too slow. See `Prediction`.
 
@@ -70,7 +71,7 @@ class Models:
             return None
         penalty = math.inf if strict or self.discrete else _PENALTY * gain
         width = int(np.clip(width, _NARROWEST, effort * _WIDEST))
-        found = search(model.grid, model.advance, model.start, width, model.guide, penalty)
+        found = search(model.grid, model.advance, model.start, width, model.guide, penalty, window)
         if self.discrete and len(found.costs) and not found.complete and not without:
             evaluate = evaluator(model.advance, model.start)
             near = improve(model.grid, evaluate, found.sequences[0], 6, width)

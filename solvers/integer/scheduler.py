@@ -39,10 +39,12 @@ _NODES, _EXACT = 30, 5e6
 _LONGER = (1.03, 1.1, 1.3, 1.7, 2.5, 4.0)
 # IPOPT's iterations for a sequence that may well be infeasible.
 _TRIAL = 100
-# The neighbours of a sequence get so many unknowns to solve for in all.
-_NEIGHBOURS = 10_000
+# So many neighbours of a sequence are tried. Those of all get so many unknowns to solve for.
+_NEIGHBOURS, _UNKNOWNS = 20, 10_000
 # The share of a time limit after which the search ends.
 _SEARCHING = 0.6
+# Of the gap to the relaxed objective: see `Scheduler._window`.
+_WINDOW = 0.7
 _PROGRAM = "a linear model"
 
 
@@ -72,6 +74,7 @@ class Scheduler:
         self.optima: list[Optimum] = []
         self.tried: set[tuple] = set()
         self.sequences, self.cut_short = 0, False
+        self.proven: Optimum | None = None
         self.last: Optimum | None = None
 
     def polish(self, start: str, runs: Sequence[Run]) -> Solution:
@@ -102,12 +105,16 @@ class Scheduler:
             solution = replace(solution, status="time_limit")
         objective = relaxed.objective(solution, self.optima)
         statistics = {**solution.statistics, "seconds": time.perf_counter() - self.began}
+        statistics |= {
+            "sequences": self.sequences,
+            "proven": solution.verified
+            and self.proven is not None
+            and self.optima[0] is self.proven,
+        }
         for name in ("iterations", "evaluations"):
             statistics[name] += relaxed.effort(name)
         statistics["description"] += f"; {self.sequences} sequence{'s' * (self.sequences != 1)}"
-        return replace(
-            solution, relaxed=objective, statistics=statistics | {"sequences": self.sequences}
-        )
+        return replace(solution, relaxed=objective, statistics=statistics)
 
     def _solve(self) -> Solution:
         self.relaxed.reference = self._rescaled(self.relaxed.reference)
@@ -127,7 +134,7 @@ class Scheduler:
                 break
             # The schedules held only at the nodes of the first mesh.
             self.models.meshes = self.fixed.meshes = Meshes(self.fixed.meshes.split(4))
-            self.tried.clear()
+            self.tried, self.proven = set(), None
         if self.relaxed.error:
             raise self.relaxed.error
         reference = self.relaxed.reference
@@ -210,6 +217,15 @@ class Scheduler:
         return self._best <= self.relaxed.bound + self._noticeable
 
     @property
+    def _window(self) -> float:
+        """By how much a part of a sequence may look worse than the best, and still end better.
+
+        In a convex problem, that is at most the best schedule's gap to the relaxed solution.
+        """
+        gap = self._best - self._cost(self.relaxed.reference)
+        return _WINDOW * gap if gap > self._noticeable and not self.relaxed.error else math.inf
+
+    @property
     def _programs_pay(self) -> bool:
         return any(each.start == _PROGRAM for each in self.optima[:2])
 
@@ -221,14 +237,24 @@ class Scheduler:
         self._try_guess()
         layout = self._layout(reference, _COUNTS[0])
         if linear(self.chain) and not self.free and self._by_program(layout, reference):
+            self.proven = next(iter(self.optima), None)
             return
         self._try(layout, [layout.rounded()], "rounding")
-        if self._by_simulation(layout, reference, 0.25) or self._settled:
+        window = self._window
+        if self._by_simulation(layout, reference, 0.25):
+            self.proven = self.optima[0]
+        if self.proven or self._settled:
             return
         if beyond_levels(self.chain) or not self.optima:
             self._by_program(self._layout(reference, _COARSE), reference)
         if not self.optima and not self.relaxed.error:
             self._persist(reference)
+        if 100 * self._noticeable < self._window < window / 1.5:
+            self._by_simulation(layout, reference, 0.25)
+        self._improve()
+
+    def _improve(self) -> None:
+        """Search around the best schedule, as long as that gains."""
         for count in _COUNTS[1:] if self.optima else ():
             before, best = self._best, self._incumbent
             self._by_simulation(self._layout(best, count, 0.5), best, 0.1)
@@ -282,7 +308,7 @@ class Scheduler:
     ) -> bool:
         """Try what dynamic programming finds. Returns whether no sequence can be better."""
         progress.report(f"Searching the sequences on {layout.grid.intervals} intervals")
-        found = self.models.predicted(layout, reference, reach, **how)  # type: ignore[arg-type]
+        found = self.models.predicted(layout, reference, reach, window=self._window, **how)  # type: ignore[arg-type]
         if found is None:
             return False
         discrete, before = self.models.discrete, self._best
@@ -307,11 +333,11 @@ class Scheduler:
 
     def _by_neighbours(self) -> None:
         """A local search, for what the other decisions make of a sequence and no model shows."""
-        left = _NEIGHBOURS // len(self.optima[0].iterates.result.decisions)
+        left = _UNKNOWNS // len(self.optima[0].iterates.result.decisions)
         while left > 0 and not self._settled:
             best, before = self._incumbent, self._best - self._noticeable / 10
             layout = self._layout(best, _COARSE)
-            for sequence in self.models.neighbours(layout, best, layout.nearest()):
+            for sequence in self.models.neighbours(layout, best, layout.nearest())[:_NEIGHBOURS]:
                 left -= self._try(layout, [sequence], "a neighbouring sequence")
                 if self._best < before or left <= 0:
                     break

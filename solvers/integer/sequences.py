@@ -47,11 +47,13 @@ def search(
     width: int = 200,
     guide: Guide | None = None,
     penalty: float = math.inf,
+    window: float = math.inf,
 ) -> Found:
     """The best sequences from the state `start`, with at most `width` kept after each interval.
 
     The state must hold all that the future depends on, apart from the rules. A violation counts
     `penalty` times; by default any sequence without one is better than any with one.
+    If they are too many, those go first that look worse than the best by more than the `window`.
     """
     states, memory = np.array(start, dtype=float, ndmin=2), grid.memory(1)
     costs, violations, complete, cell, trail = np.zeros(1), np.zeros(1), True, 0.01, []
@@ -76,7 +78,9 @@ def search(
         if penalty == math.inf and not last and not violations[finite[order[0]]]:
             order = order[violations[finite[order]] == 0]
         if not last:
-            kept, cell, whole = _thin(memory[finite[order]], places[order], width, cell)
+            merits = (costs[finite] + ahead)[order]
+            near = merits <= merits[0] + window
+            kept, cell, whole = _thin(memory[finite[order]], places[order], near, width, cell)
             order, complete = order[kept], complete and (whole or violations[finite].min() > 0)
         kept = finite[order[:width]]
         states, memory, costs, violations = (a[kept] for a in (states, memory, costs, violations))
@@ -96,9 +100,9 @@ def _ranking(costs: np.ndarray, violations: np.ndarray, penalty: float) -> np.nd
 
 
 def _thin(
-    memory: np.ndarray, places: np.ndarray, width: int, cell: float
+    memory: np.ndarray, places: np.ndarray, near: np.ndarray, width: int, cell: float
 ) -> tuple[np.ndarray, float, bool]:
-    """Of ranked sequences, the first in each cell and then the first of the rest.
+    """Of ranked sequences, the first `near` one in each cell, and then the first of the rest.
 
     Also returns the size of the cells, and whether only sequences with equal futures were lost.
     """
@@ -115,12 +119,12 @@ def _thin(
     distinct = firsts(_SAME, np.arange(len(places)))
     if len(distinct) <= width:
         return distinct, cell, True
-    cell /= 1.3
-    while len(spread := firsts(cell, distinct)) > 0.75 * width and cell < 1e3:
+    cell, among = max(cell / 1.3, _SAME), distinct[near[distinct]]
+    while len(spread := firsts(cell, among)) > 0.75 * width and cell < 1e3:
         cell *= 1.3 if len(spread) < 1.5 * width else 2
     spread = spread[:width]
     rest = np.setdiff1d(distinct, spread, assume_unique=True)[: width - len(spread)]
-    return np.sort(np.append(spread, rest)), max(cell, _SAME), False
+    return np.sort(np.append(spread, rest)), cell, False
 
 
 def _traced(trail: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
