@@ -43,6 +43,7 @@ nav:
       - processes.md
       - problems.md
       - phases.md
+      - integers.md
       - switches.md
       - delays.md
       - tables.md
@@ -74,6 +75,7 @@ nav:
       - studies/plug-flow.md
       - studies/fed-batch.md
       - studies/batch-recipe.md
+      - studies/heat-pump.md
       - studies/idaes-cstr.md
       - studies/reactors.md
       - studies/flow-heater.md

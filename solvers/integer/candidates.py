@@ -30,6 +30,9 @@ class Models:
     def __init__(self, chain: Chain, meshes: Meshes, first: Optimum) -> None:
         self.chain, self.meshes, self.first = chain, meshes, first
         self.discrete = discrete(chain)
+        # Whether a simulation of a sequence tells all about it, to within the steps' small error.
+        rough = any(p.delayed_states or len(p.integrator.switches) for p in chain.phases)
+        self.exact = self.discrete and not rough
 
     @cached_property
     def steppers(self) -> list[Stepper]:

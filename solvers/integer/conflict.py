@@ -59,19 +59,14 @@ def _limits(chain: Chain) -> list[str]:
 
 
 def _test(models: Models, layout: Layout, reference: Optimum) -> Test:
-    chain = models.chain
-    exact = models.discrete and not any(
-        phase.delayed_states or len(phase.integrator.switches) for phase in chain.phases
-    )
-
     def by_simulation(without: Collection[str]) -> tuple[bool, bool]:
         found = models.predicted(layout, reference, 0.25, True, 1 / (1 + bool(without)), without)
         if found is None:
             return True, False
         least = found.violations.min(initial=np.inf)
-        return least < (1e-5 if models.discrete else 1e-3), exact and found.complete
+        return least < (1e-5 if models.discrete else 1e-3), models.exact and found.complete
 
-    if not linear(chain, costs=False):
+    if not linear(models.chain, costs=False):
         return by_simulation
     model = models.linearised(layout, reference)
 

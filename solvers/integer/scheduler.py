@@ -105,12 +105,8 @@ class Scheduler:
             solution = replace(solution, status="time_limit")
         objective = relaxed.objective(solution, self.optima)
         statistics = {**solution.statistics, "seconds": time.perf_counter() - self.began}
-        statistics |= {
-            "sequences": self.sequences,
-            "proven": solution.verified
-            and self.proven is not None
-            and self.optima[0] is self.proven,
-        }
+        proven = solution.verified and self.optima[0] is self.proven
+        statistics |= {"sequences": self.sequences, "proven": proven}
         for name in ("iterations", "evaluations"):
             statistics[name] += relaxed.effort(name)
         statistics["description"] += f"; {self.sequences} sequence{'s' * (self.sequences != 1)}"
@@ -316,8 +312,8 @@ class Scheduler:
             return False
         candidates = self.models.promising(found, reference.scales.gain)
         self._try(layout, candidates, "dynamic programming", 2 if discrete else 3)
-        exact = discrete and layout.whole and not any(p.delayed_states for p in self.chain.phases)
-        return exact and found.complete and bool(self.optima)
+        exact = self.models.exact and layout.whole and found.complete
+        return exact and bool(self.optima) and 0 in found.violations
 
     def _by_program(self, layout: Layout, reference: Optimum) -> bool:
         """Try what the linear model finds. Returns whether no sequence can be better."""

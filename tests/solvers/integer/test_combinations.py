@@ -180,6 +180,7 @@ def test_a_delayed_control_on_a_grid():
     assert solution.objective == pytest.approx(best, rel=1e-4)
 
 
+@slow
 def test_two_units_share_a_demand_with_their_own_ranges():
     demand, low, high = [1, 5, 2.5, 7, 3.5, 1], [1, 3], [3, 6]
     m = ocp.Process()
@@ -197,6 +198,7 @@ def test_two_units_share_a_demand_with_their_own_ranges():
     assert solution.objective == pytest.approx(3 + 10 + 8.25 + 15 + 7 + 3, rel=1e-5)
 
 
+@slow
 def test_controls_of_which_one_is_on_switch_together():
     m = ocp.Process()
     m.x, m.w = ocp.State(initial=0), ocp.Control(["up", "down"], domain=pyo.Binary)

@@ -59,7 +59,7 @@ def test_fishing_with_two_switches():
     assert solution.relaxed == pytest.approx(1.34408, rel=2e-4)
     assert solution.objective == pytest.approx(1.382755, rel=1e-4)
     assert times == pytest.approx([0, 2.612, 4.341], abs=2e-3) and values.tolist() == [0, 1, 0]
-    assert "relaxed" in str(solution)
+    assert "relaxed" in str(solution) and not solution.statistics["proven"]
 
 
 @pytest.mark.slow
@@ -78,6 +78,7 @@ def test_the_pump_is_scheduled_exactly(dwell, best):
     solution = ocp.solve(problem)
     times, values = stretches(solution, "w")
     assert solution.objective == pytest.approx(best, abs=1e-9) and set(values) == {0, 1}
+    assert solution.statistics["proven"]
     assert np.diff(times[int(values[0] == 0) :]).min() >= dwell - 1e-9
 
 
