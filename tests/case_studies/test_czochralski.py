@@ -66,6 +66,7 @@ def test_the_first_plan_of_a():
     assert mpc.steps[0].plan.objective == approx(0.31647, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_is_the_same_by_collocation_and_by_icrs_on_five_seeds():
     run = study.scenarios()["A"]()
     assert run.sample("R", TIMES) - 40 == approx([0.262, 0.078, 0.008, -0.001], abs=0.005)

@@ -121,11 +121,13 @@ def test_the_active_set_solver_holds_the_limit():
 
 
 @pytest.mark.parametrize(("sweeps", "plateau"), [(10, 44.898), (40, 44.969), (1000, 45)])
+@pytest.mark.slow
 def test_hildreth_leaves_a_margin_by_stopping_early(sweeps, plateau):
     run = study.run(study.mpc(study.PAST_THE_LIMIT, solver="hildreth", sweeps=sweeps))
     assert run.sample("y", PLATEAU).mean() == approx(plateau, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_short_horizon_cycles():
     steady = study.run(study.mpc(study.PAST_THE_LIMIT, samples=50))
     assert np.ptp(steady.sample("y", PLATEAU)) < 0.02
@@ -135,6 +137,7 @@ def test_a_short_horizon_cycles():
     assert run.failures
 
 
+@pytest.mark.slow
 def test_the_limit_with_the_cartridge_as_plant():
     run = scenario("limit-cartridge")
     assert run.sample("y").max() == approx(45.002, abs=0.02)
@@ -142,6 +145,7 @@ def test_the_limit_with_the_cartridge_as_plant():
 
 
 @pytest.mark.parametrize("solver", ["active-set", "hildreth"])
+@pytest.mark.slow
 def test_a_seen_bias_leaves_mpc_an_offset(solver):
     run = study.biased(study.mpc(study.PAST_THE_LIMIT, solver=solver), seen=True)
     assert run.sample("y").max() == approx(45, abs=0.02)
@@ -153,6 +157,7 @@ def test_a_seen_bias_leaves_mpc_an_offset(solver):
     ("controller", "seen", "offset"),
     [(study.state_feedback, True, 2.16), (study.state_feedback, False, 0), (study.mpc, False, 0)],
 )
+@pytest.mark.slow
 def test_other_offsets_under_a_bias(controller, seen, offset):
     assert study.biased(controller(), seen).sample("y", 3600) - 41.5 == approx(offset, abs=0.02)
 
@@ -184,6 +189,7 @@ def test_identification():
     assert result.rms["y"] == approx(0.029, abs=5e-4)
 
 
+@pytest.mark.slow
 def test_the_cartridges_constants_are_not_identifiable():
     data = [study.experiment(flow)[::10] for flow in (0.3, 1.0)]
     with pytest.warns(ocp.OcpWarning, match="not identifiable"):

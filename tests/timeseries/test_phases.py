@@ -133,5 +133,6 @@ def test_a_schedule_is_drawn_as_steps_on_its_own_ticks(control, later, ticks, tm
 
 
 def test_an_input_between_its_steps_keeps_plain_ticks():
-    run = ocp.simulate(filling(ocp.Control(domain=pyo.Binary)), 2, {"q": 0.5})
+    with pytest.warns(ocp.OcpWarning, match="cannot take"):
+        run = ocp.simulate(filling(ocp.Control(domain=pyo.Binary)), 2, {"q": 0.5})
     assert "on" not in [each.get_text() for each in run.plot("q").axes[0].get_yticklabels()]

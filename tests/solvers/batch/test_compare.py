@@ -73,6 +73,7 @@ def dask_client():
     ],
     ids=["threads", "processes", "dask"],
 )
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(make):
     def objectives(executor):
         table = ocp.compare(van_der_pol.problem(), SHORT, 4, executor)

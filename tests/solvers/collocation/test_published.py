@@ -469,9 +469,12 @@ def heated_rod():
     return regulator(a, n * np.eye(n)[-1], np.full(n, 1 / n), 0.01, start, 4)
 
 
+LONG = alp_rider, shuttle_reentry, secreted_protein
+
+
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p is alp_rider), id=p.__name__) for p in PROBLEMS],
+    [pytest.param(p, marks=[pytest.mark.slow] * (p in LONG), id=p.__name__) for p in PROBLEMS],
 )
 def test_default_settings_reach_the_published_optimum(case):
     problem, optimum = case()

@@ -64,6 +64,7 @@ def lag(feed):
     return m
 
 
+@pytest.mark.slow
 def test_a_simulation_misses_none_of_ten_thousand_steps():
     # Doses that last from a millionth of the gap between them up to all of it.
     rng = np.random.default_rng(3)

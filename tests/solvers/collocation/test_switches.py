@@ -155,6 +155,7 @@ def cart(acceleration, force, speed=None):
     return m
 
 
+@pytest.mark.slow
 def test_a_car_with_a_turbo():
     # 2 s and 10 m up to speed 10, 1 s and 17.5 m on to 25, and the same in reverse.
     m = cart(lambda v, u: when(v < 10, 1, 3) * u, 5, speed=(-25, 25))
@@ -294,6 +295,7 @@ def test_a_free_start_moves_across_a_switch():
     assert solution.decisions["x(0)"] == pytest.approx(0.4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_store_with_losses_both_ways_matches_the_linear_program():
     price = 30 + 10 * np.sin(np.arange(24) * np.pi / 12) + np.random.default_rng(0).normal(0, 3, 24)
     m = driven(lambda t, x, u: when(u > 0, 0.9 * u, u / 0.9), bounds=(-1, 1))

@@ -90,6 +90,7 @@ def fermenter():
     return m
 
 
+@pytest.mark.slow
 def test_no_product_is_made_from_negative_sugar():
     problem = ocp.OptimalControl(fermenter(), ocp.Free(30, 100), pyo.maximize)
     problem.product = ocp.FinalCost(lambda m, t: m.ethanol[t] * m.volume[t])
@@ -124,6 +125,7 @@ def test_an_unbounded_horizon_is_named(integrator):
         ocp.solve(problem)
 
 
+@pytest.mark.slow
 def test_a_state_that_escapes_under_every_control_is_named():
     m = ocp.Process()
     m.x = ocp.State(initial=1)

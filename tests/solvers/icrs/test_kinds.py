@@ -182,6 +182,7 @@ def test_the_compiled_search_comes_within_a_hundredth(case):
 
 
 @pytest.mark.parametrize(("case", "integrator"), [(final_inequality, "CVODES"), (dae, "IDAS")])
+@pytest.mark.slow
 def test_a_model_that_cannot_be_compiled_falls_back(case, integrator, monkeypatch):
     monkeypatch.setattr("pyomo_ocp.solvers.icrs.compiled.machine.MOST_OPERATIONS", 1)
     problem, optimum = case()

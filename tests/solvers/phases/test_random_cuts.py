@@ -71,7 +71,7 @@ def slow(seeds):
     return [pytest.param(seed, marks=pytest.mark.slow) for seed in seeds]
 
 
-@pytest.mark.parametrize("seed", [*range(6), *slow(range(6, 20))])
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 9, *slow([1, 5, 6, 7, 8, *range(10, 20)])])
 def test_cuts_at_fixed_or_free_times_change_nothing(seed):
     m, end, blocks = draw(seed)
     whole = ocp.solve(with_blocks(ocp.OptimalControl(m, end), blocks))

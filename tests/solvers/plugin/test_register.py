@@ -92,6 +92,7 @@ def test_idaes_finds_it_in_any_order(steps):
         ),
     ],
 )
+@pytest.mark.slow
 def test_their_own_reactor_tests_pass(package, path, expected, tmp_path):
     tests = Path(find_spec(package).origin).parent / path
     script = f"{REGISTER}; import pytest; pytest.main()"

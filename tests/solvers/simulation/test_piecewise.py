@@ -99,6 +99,7 @@ def test_a_simulation_finds_every_switch(seed):
 
 @settings(seeded, max_examples=8)
 @given(seeds)
+@pytest.mark.slow
 def test_the_check_finds_what_the_controls_really_do(seed):
     model, knots = Oscillator(seed), np.arange(4) * END / 4
     m, rates = model.process()
