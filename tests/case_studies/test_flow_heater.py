@@ -162,6 +162,7 @@ def test_other_offsets_under_a_bias(controller, seen, offset):
     assert study.biased(controller(), seen).sample("y", 3600) - 41.5 == approx(offset, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("controller", "smoothing", "spread"),
     [
@@ -176,6 +177,7 @@ def test_a_filter_calms_a_quantised_loop(controller, smoothing, spread):
     assert np.ptp(run.sample("u", np.arange(1800, 2400))) == approx(spread, rel=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", [study.state_feedback, study.mpc])
 def test_a_coarse_sensor_leaves_half_a_quantum(controller):
     run = study.run(controller(), quantum={"y": 0.1})

@@ -66,6 +66,7 @@ def test_what_a_store_cannot_hold(tmp_path):
         ocp.sweep(ocp.solve, [van_der_pol.problem()], store=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_dask_cluster(tmp_path):
     distributed = pytest.importorskip("dask.distributed")
 

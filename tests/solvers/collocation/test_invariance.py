@@ -98,7 +98,9 @@ AT_RANDOM = [tuple(10 ** np.random.default_rng(seed).uniform(-6, 6, 5)) for seed
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("k", range(14))
+@pytest.mark.parametrize(
+    "k", [*(pytest.param(k, marks=pytest.mark.slow) for k in range(10)), *range(10, 14)]
+)
 def test_units_and_order_change_nothing(case, k):
     problem, optimum = build(case, (ONE_AT_A_TIME + AT_RANDOM)[k], (1, 0) if k % 3 else (0, 1))
     solution = ocp.solve(problem)

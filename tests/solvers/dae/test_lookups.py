@@ -42,6 +42,7 @@ def tank():
     return process(lambda m, t: m.u[t] - m.k * LOSS(m.x[t]), 0.5, k=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear", "smooth"])
 def test_a_state_crosses_hundreds_of_points(kind):
     xs = np.linspace(0, 3, 300)

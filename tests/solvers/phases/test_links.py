@@ -45,6 +45,7 @@ def filling(rate, price=0):
     return m
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [0.5, 4.5, 9])
 def test_a_phase_finds_the_cheap_hours_of_a_tariff(guess):
     price = ocp.Signal(range(12), [9, 8, 7, 6, 5, 1, 2, 6, 7, 8, 9, 10])

@@ -94,6 +94,7 @@ def two_gears(first):
     return recipe
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [0.5, 4])
 @pytest.mark.parametrize(("place", "change"), [(3, 1), (2, 4)])
 def test_a_point_of_the_whole_falls_in_whichever_phase_is_best(guess, place, change):

@@ -66,6 +66,7 @@ def test_the_newer_factory_gives_its_own_interface(registered, valley):
     assert results.solver_config.solver_options["tol"] == 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "steps",
     [
