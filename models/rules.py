@@ -46,7 +46,8 @@ _USE_LOOKUP = (
 @contextmanager
 def quietly(level: int = logging.ERROR) -> Iterator[None]:
     """Keep Pyomo from logging at `level` and above, as it does at length for what it raises."""
-    loggers = [logging.getLogger(name) for name in ("pyomo.core", "pyomo.core.base.param")]
+    sources = "pyomo.core", "pyomo.core.base.param", "pyomo.common.numeric_types"
+    loggers = [logging.getLogger(name) for name in sources]
 
     def below(record: logging.LogRecord) -> bool:
         return record.levelno < level

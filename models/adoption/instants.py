@@ -128,7 +128,7 @@ class Instants:
         return substitute(expression, {key: item.last for key, item in found.items() if item})
 
     def _with_symbol(self, rule: Callable[[Any], Any], point: float, name: str) -> Any:
-        with self.survey.masked(pyo.Param.NoValue):
+        with self.survey.masked():
             return with_symbol(rule, point, self._ends, name)
 
     def _read_expression(self, item: Item) -> None:

@@ -19,7 +19,8 @@ from ..closures import Rebinder
 from ..components import SCALARS, is_active
 from ..expressions import leaves
 from ..rules import quietly
-from .symbol import BranchError, Time, index_at, over_time, with_symbol
+from .guesses import without_guesses
+from .symbol import BranchError, Time, Varying, index_at, over_time, with_symbol
 
 # Shares of the time span that keep in step with no period and hit no round number.
 _SHARES = [k * (math.sqrt(5) - 1) / 2 % 1 for k in range(1, 4)]
@@ -54,16 +55,16 @@ class Refined:
             self._build_symbolic(component, rest)
 
     @contextmanager
-    def masked(self, mask: Any) -> Iterator[None]:
+    def masked(self) -> Iterator[None]:
         """Hide the values of Params that vary, from a rule that would take them as constants."""
-        values = [data._value for data in self._varying]
+        kinds = [type(data) for data in self._varying]
         for data in self._varying:
-            data._value = mask
+            data.__class__ = Varying
         try:
             yield
         finally:
-            for data, value in zip(self._varying, values, strict=True):
-                data._value = value
+            for data, kind in zip(self._varying, kinds, strict=True):
+                data.__class__ = kind
 
     @contextmanager
     def unrefined(self) -> Iterator[None]:
@@ -125,7 +126,7 @@ class Refined:
         if (rule := over_time(rule_of(parameter), parameter, rest)) is None:
             return False
         try:
-            with self.masked(pyo.Param.NoValue):
+            with self.masked():
                 found = leaves(self._with_symbol(rule, parameter))
         except BranchError:
             return True
@@ -142,7 +143,6 @@ class Refined:
         real = component._data.get(index)
 
         def build(time: Any) -> Any:
-            time.set_value(math.nan, skip_validation=True)  # marks each value that depends on it
             del component._data[index]
             try:
                 return component._getitem_when_not_present(index_at(component, rest, time))
@@ -151,12 +151,27 @@ class Refined:
                 component._data[index] = real
 
         if real is not None:
-            with self.masked(math.nan):
-                block = with_symbol(build, point, (self.first,), names.name_of(component))
+            attempt = partial(with_symbol, build, point, (self.first,), names.name_of(component))
+            with self.masked():
+                try:
+                    block = attempt()
+                except BranchError:
+                    with _guesses_left_out(component._rule):
+                        block = attempt()
             block._component = None  # it is no member any more
             self.symbolic[id(real)] = block
             for like, own in _pairs(block, real):
                 self.twins[id(like)], self.symbolic[id(own)] = own, like
+
+
+@contextmanager
+def _guesses_left_out(initializer: Any) -> Iterator[None]:
+    rule = initializer._fcn
+    initializer._fcn = without_guesses(rule)
+    try:
+        yield
+    finally:
+        initializer._fcn = rule
 
 
 def is_skip(result: Any) -> bool:

@@ -1,16 +1,41 @@
 """Calling a rule with a symbol for the time, which shows how the rule uses it."""
 
+import inspect
 import logging
+import math
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 
 from ...timeseries import names
 from ...timeseries.errors import ModelError
 from ..rules import quietly
+
+
+def _unknown() -> float | None:
+    """NaN where Pyomo stores a value, which marks that as varying. A rule gets no number at all.
+
+    It could branch on NaN without a trace.
+    """
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith((__name__, "pyomo.")):
+        if frame.f_code.co_name in ("set_value", "construct"):
+            return math.nan
+        frame = frame.f_back
+    return None
+
+
+class Varying(ParamData):
+    """The class that hides the value of a Param's member, as that differs from time to time."""
+
+    __slots__ = ()
+
+    def __call__(self, exception: Any = True) -> float | None:
+        return _unknown()
 
 
 class Time(VarData):
@@ -24,6 +49,9 @@ class Time(VarData):
         super().__init__()  # of no component, which a block would try to add to itself
         self.domain = pyo.Reals
         self.point, self.ends, self.inside = point, ends, inside
+
+    def __call__(self, exception: Any = True) -> float | None:
+        return _unknown()
 
     def get_units(self) -> None:
         return None
