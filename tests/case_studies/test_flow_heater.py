@@ -87,6 +87,7 @@ def test_full_power():
     assert np.abs(cells - cartridge).max() == approx(1.04, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settling", "overshoot"),
     [

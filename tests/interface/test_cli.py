@@ -117,6 +117,7 @@ def test_solve_by_a_search(run, method):
     assert report["objective"] == pytest.approx(0.0480557, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_compare_writes_its_results(run, tmp_path):
     result = run("compare", "plug-flow", "--seeds", "1", "--json", "--out", "out")
     report, labels = json.loads(result.stdout), ["collocation", "icrs-paper", "icrs", "hybrid"]

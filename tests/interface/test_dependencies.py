@@ -63,6 +63,7 @@ PRIVATE = {
     "_complementarity_type": lambda: [complementarity("mpec.standard_form")],
     "_data": lambda: [model().x, model().p],
     "_default": lambda: [model().p],
+    "_fcn": lambda: [pyo.Block([1], rule=lambda b, k: None)._rule],
     "_fe": lambda: [model().t],
     "_getitem_when_not_present": lambda: [model().x, model().p, model().e],
     "_map_results": lambda: [LegacySolverWrapper],

@@ -29,7 +29,7 @@ def end(rule):
 
 
 GUESSES = {
-    "math": lambda m, t: math.sin(2 * t),
+    "math": lambda m, t: math.exp(-2 * t),
     "numpy": lambda m, t: np.interp(t, [0, 2], [1, 3]),
     "branch": lambda m, t: 1 if t < 0.7 else 2,
     "value": lambda m, t: pyo.value(t),

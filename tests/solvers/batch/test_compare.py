@@ -115,6 +115,7 @@ def recipe(dwell=1.0):
     return problem
 
 
+@pytest.mark.slow
 def test_phases_with_schedules_are_compared_and_drawn():
     methods = {"collocation": ocp.Collocation(), "search": ocp.ICRS(0)}
     with ThreadPoolExecutor(1) as pool:

@@ -22,6 +22,7 @@ def solved(problem, method=None):
     return solution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "speed", "bounds"),
     [((-3, 4), 0, (None, None)), ((3, -4), 0, (0, 2 * math.pi)), ((0, -5), 0.7, (None, None))],

@@ -82,6 +82,7 @@ DOSES = {
 KINKED = ("hat", "table")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["time", "state"])
 @pytest.mark.parametrize("name", DOSES)
 def test_a_short_dose_is_given_in_full(name, clock):
